@@ -1,0 +1,1 @@
+"""Tapeseal under pytest."""

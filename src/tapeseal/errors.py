@@ -1,0 +1,65 @@
+"""Every error that Tapeseal raises on purpose.
+
+TapesealError
+├── UsageError
+├── CassetteError
+├── IntegrityError
+├── SignatureError
+├── ReplayMismatchError
+│   └── CassetteExhaustedError
+├── DriftError
+└── ProviderError
+"""
+
+__all__ = [
+    "CassetteError",
+    "CassetteExhaustedError",
+    "DriftError",
+    "IntegrityError",
+    "ProviderError",
+    "ReplayMismatchError",
+    "SignatureError",
+    "TapesealError",
+    "TapesealWarning",
+    "UsageError",
+]
+
+
+class TapesealError(Exception):
+    """The root of the tree."""
+
+
+class UsageError(TapesealError, ValueError):
+    """An option or argument is wrong."""
+
+
+class CassetteError(TapesealError):
+    """A cassette cannot be read, or what happened cannot be written to one."""
+
+
+class IntegrityError(TapesealError):
+    """A cassette's content does not agree with its hashes."""
+
+
+class SignatureError(TapesealError):
+    """A signature is bad or not trusted, or a key cannot be used."""
+
+
+class ReplayMismatchError(TapesealError):
+    """The application did something other than what the cassette recorded."""
+
+
+class CassetteExhaustedError(ReplayMismatchError):
+    """The application made more calls than the cassette recorded."""
+
+
+class DriftError(TapesealError):
+    """A model behaves differently from its baseline."""
+
+
+class ProviderError(TapesealError):
+    """A provider could not answer."""
+
+
+class TapesealWarning(UserWarning):
+    """The category of all of Tapeseal's warnings."""
