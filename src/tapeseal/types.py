@@ -1,6 +1,6 @@
 """The neutral types: one shape for a model turn, whichever vendor served it."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator
 from typing import Any, Literal, Protocol, Self, runtime_checkable
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -131,7 +131,7 @@ class Provider(Protocol):
     async def turn(self, request: Request) -> Response: ...
 
 
-async def stream_of(provider: Provider, request: Request) -> AsyncIterator[Chunk]:
+async def stream_of(provider: Provider, request: Request) -> AsyncGenerator[Chunk]:
     """The provider's stream, or its whole answer as one chunk if it has none."""
     stream = getattr(provider, "stream", None)
     if stream is None:

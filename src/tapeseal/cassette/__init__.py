@@ -1,0 +1,1 @@
+"""The file: schema, canonical form, hashes, signatures, redaction and atomic storage."""

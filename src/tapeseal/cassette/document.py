@@ -1,0 +1,201 @@
+"""A cassette that has passed its checks."""
+
+import os
+import secrets
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, Self
+
+from tapeseal.cassette import chain, storage
+from tapeseal.cassette.canonical import NotJSON, digest, dumps
+from tapeseal.cassette.packing import Packer, unpack
+from tapeseal.cassette.redaction import Redactor
+from tapeseal.cassette.schema import check_shape
+from tapeseal.cassette.scrubbing import scrub_entries
+from tapeseal.cassette.values import Json
+from tapeseal.errors import CassetteError, IntegrityError, SignatureError, TapesealWarning
+
+VERSION = 2
+_FIRST_FIELDS = ("kind", "format", "phase", "request", "promptHash", "response")
+_warned_of_version_1: set[str] = set()
+
+
+class Cassette:
+    """A recording. Get one from `Cassette.load` or `RecordingProvider.to_cassette`; it does not change."""
+
+    def __init__(self, _document: Json, _source: str) -> None:
+        self._document = _document
+        self._source = _source
+        self._requests: list[Json | None] | None = None
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, require_integrity: bool = False) -> Self:
+        """Read a cassette and check every hash. `require_integrity` refuses version 1, which has none."""
+        source = storage.shown(Path(path))
+        with blaming(source):
+            document = storage.parse_file(storage.read_file(Path(path)))
+            verify(document, require_integrity=require_integrity)
+        if document["version"] == 1 and source not in _warned_of_version_1:
+            _warned_of_version_1.add(source)
+            message = f"{source} is a version 1 cassette, so edits to it cannot be noticed. Record it again."
+            warnings.warn(message, TapesealWarning, stacklevel=2)
+        return cls(document, source)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the cassette in one atomic step, making folders as needed."""
+        with blaming(storage.shown(Path(path))):
+            if self.version != VERSION:
+                raise CassetteError("version 1 is never written; `tapeseal seal` turns it into version 2")
+            data = dumps(self._document, indent=True) + b"\n"
+            if len(data) > storage.MAX_FILE_BYTES:
+                raise CassetteError(f"it would be larger than the limit of {storage.MAX_FILE_BYTES // 2**20} MB")
+            # Never replace a good file with one that would not load.
+            verify(storage.parse_file(data), require_integrity=True)
+        storage.write_file(Path(path), data)
+
+    @property
+    def version(self) -> int:
+        return int(self._document["version"])
+
+    @property
+    def cassette_id(self) -> str | None:
+        return self._document.get("cassetteId")
+
+    @property
+    def name(self) -> str | None:
+        """Under pytest, the id of the test that it was recorded for."""
+        return self._document.get("name")
+
+    @property
+    def agent_id(self) -> str | None:
+        return self._document.get("agentId")
+
+    @property
+    def recorded_at(self) -> str | None:
+        """ISO 8601, in UTC."""
+        return self._document.get("recordedAt")
+
+    @property
+    def recorded_provider(self) -> str | None:
+        return self._document.get("recordedProvider")
+
+    @property
+    def origin(self) -> str:
+        """`"recorded"`, `"imported"` or `"edited"`."""
+        return str(self._document.get("origin", "recorded"))
+
+    @property
+    def entries(self) -> Sequence[Mapping[str, Any]]:
+        """The entries as the file holds them, for reading only."""
+        return tuple(self._document["entries"])
+
+    def __repr__(self) -> str:
+        return f"<Cassette {self.name or self._source!r}, {len(self._document['entries'])} entries>"
+
+
+def document_of(cassette: Cassette) -> Json:
+    return cassette._document
+
+
+def source_of(cassette: Cassette) -> str:
+    """What messages call the cassette."""
+    return cassette._source
+
+
+def requests_of(cassette: Cassette) -> list[Json | None]:
+    """Each entry's whole request, or None where only its hash was kept."""
+    if cassette._requests is None:
+        try:
+            cassette._requests = unpack(cassette._document["entries"])
+        except ValueError as error:
+            raise CassetteError(f"{cassette._source}: {error}") from None
+    return cassette._requests
+
+
+def draft_of(entry: Json, request: Json | None, *, keep_prompt_hash: bool) -> Json:
+    """A stored entry as `build` takes it."""
+    dropped = {"turnIndex", *chain.ENTRY_V2_FIELDS}
+    if request is not None and not keep_prompt_hash:
+        dropped.add("promptHash")
+    return {"kind": "turn", **{key: value for key, value in entry.items() if key not in dropped}, "request": request}
+
+
+def build(drafts: Iterable[Json], redactor: Redactor, **envelope: Any) -> Cassette:
+    """The one way to a new cassette: redact, pack, hash.
+
+    A draft is an entry with its whole request and no hashes. It brings a `promptHash` only where that is
+    not simply the hash of its request.
+    """
+    packer = Packer()
+    entries = []
+    for position, draft in enumerate(scrub_entries(drafts, redactor)):
+        draft["promptHash"] = draft.get("promptHash") or digest(draft["request"])
+        draft["request"] = packer.pack(draft["request"], draft["response"])
+        entries.append({"turnIndex": position, **{key: draft[key] for key in _FIRST_FIELDS if key in draft}, **draft})
+    document: Json = {
+        "version": VERSION,
+        "cassetteId": secrets.token_hex(16),
+        "name": None,
+        "agentId": None,
+        "recordedAt": now(),
+        "recordedProvider": None,
+        "origin": "recorded",
+    }
+    for key, value in envelope.items():
+        if value is not None:
+            document[key] = value if key in ("cassetteId", "recordedAt", "origin") else redactor.value(value)
+    document["entries"] = entries
+    chain.write_hashes(document)
+    document["signatures"] = []
+    return Cassette(document, document["name"] or "the cassette")
+
+
+def now() -> str:
+    return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def check_outline(document: Any) -> int:
+    """The version of a document that is at least a list of entries in an envelope."""
+    if not isinstance(document, dict) or "version" not in document:
+        raise CassetteError("it is not a Tapeseal cassette (it has no version)")
+    version = document["version"]
+    if type(version) is not int or version < 1:
+        raise CassetteError("it is not a Tapeseal cassette (its version is not a positive integer)")
+    if version > VERSION:
+        raise CassetteError(
+            f"it has format version {version}, and this release reads up to {VERSION}; upgrade tapeseal"
+        )
+    entries = document.get("entries")
+    if not isinstance(entries, list) or not all(type(entry) is dict for entry in entries):
+        raise CassetteError("it is not a Tapeseal cassette (it has no list of entries)")
+    return version
+
+
+def verify(document: Any, *, require_integrity: bool) -> None:
+    """Check a parsed file, with no I/O."""
+    version = check_outline(document)
+    if version == 1:
+        chain.check_version_1(document)
+        if require_integrity:
+            raise IntegrityError("it is version 1, which has no hashes. Record it again, or run `tapeseal seal` on it")
+    else:
+        try:
+            chain.check_hashes(document)
+        except IntegrityError as error:
+            advice = "Restore it or record it again; after a deliberate edit, run `tapeseal seal` on it"
+            raise IntegrityError(f"{error}. {advice}") from None
+    check_shape(document, version)
+
+
+@contextmanager
+def blaming(source: str) -> Iterator[None]:
+    """Put the file's name before whatever goes wrong with it."""
+    try:
+        yield
+    except NotJSON as error:
+        raise CassetteError(f"{source}: {error}") from None
+    except (CassetteError, IntegrityError, SignatureError) as error:
+        raise type(error)(f"{source}: {error}") from None

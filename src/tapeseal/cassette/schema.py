@@ -1,0 +1,102 @@
+"""The shape of a cassette. Unknown fields are allowed, kept and covered by the hashes."""
+
+from functools import cache
+from typing import Annotated, Any, Literal, NotRequired
+
+from pydantic import ConfigDict, Field, TypeAdapter, ValidationError, with_config
+from typing_extensions import TypedDict
+
+from tapeseal.cassette.values import Json, spell
+from tapeseal.errors import CassetteError
+
+_STRICT = ConfigDict(strict=True)
+Hash = Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
+
+
+@with_config(_STRICT)
+class Wire(TypedDict):
+    """An HTTP response as the client got it, decompressed. It has one of body, events and base64."""
+
+    status: Annotated[int, Field(ge=100, le=999)]
+    headers: dict[str, str]
+    body: NotRequired[str]
+    events: NotRequired[list[str]]
+    base64: NotRequired[Annotated[str, Field(pattern="^[A-Za-z0-9+/]*={0,2}$")]]
+    truncated: NotRequired[bool]
+    address: NotRequired[str]
+
+
+@with_config(_STRICT)
+class _EntryV1(TypedDict):
+    turnIndex: int
+    kind: NotRequired[str]
+    format: NotRequired[str]
+    request: NotRequired[dict[str, Any] | None]
+    promptHash: str
+    response: dict[str, Any]
+    layout: NotRequired[str]
+    chunks: NotRequired[list[str]]
+    wire: NotRequired[Wire]
+    phase: NotRequired[str]
+    recordedAt: NotRequired[str]
+    durationMs: NotRequired[int]
+
+
+@with_config(_STRICT)
+class Entry(_EntryV1):
+    """One call and its answer."""
+
+    responseHash: Hash
+    chainHash: Hash
+
+
+@with_config(ConfigDict(strict=True, extra="forbid"))
+class Signature(TypedDict):
+    """No hash covers a signature's object, so it may hold nothing else."""
+
+    signature: str
+
+
+@with_config(_STRICT)
+class Cassette(TypedDict):
+    """A Tapeseal cassette, version 2."""
+
+    version: Literal[2]
+    cassetteId: Annotated[str, Field(pattern="^[0-9a-f]{32}$")]
+    name: str | None
+    agentId: str | None
+    recordedAt: str
+    recordedProvider: str | None
+    origin: Literal["recorded", "imported", "edited"]
+    hashFilter: NotRequired[bool]
+    entries: list[Entry]
+    envelopeHash: Hash
+    signatures: list[Signature]
+
+
+@with_config(_STRICT)
+class _CassetteV1(TypedDict):
+    name: NotRequired[str | None]
+    agentId: NotRequired[str | None]
+    recordedAt: NotRequired[str]
+    recordedProvider: NotRequired[str | None]
+    origin: NotRequired[Literal["recorded", "imported", "edited"]]
+    entries: list[_EntryV1]
+
+
+@cache
+def _adapter(version: int) -> TypeAdapter[Any]:
+    return TypeAdapter(Cassette if version == 2 else _CassetteV1)
+
+
+def check_shape(document: Json, version: int) -> None:
+    try:
+        _adapter(version).validate_python(document)
+    except ValidationError as error:
+        first = error.errors(include_input=False)[0]
+        raise CassetteError(f"{spell(first['loc'])} is malformed ({first['msg']})") from None
+
+
+def json_schema() -> Json:
+    """The published JSON Schema of version 2."""
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **_adapter(2).json_schema()}

@@ -1,0 +1,139 @@
+"""What a secret looks like: by its shape, by the name it goes under, or by its value."""
+
+import os
+import re
+from typing import NamedTuple
+
+# A shape starts a word, or follows an escape such as the `\n` in JSON text or the `%3D` in a URL.
+_WORD = "A-Za-z0-9"
+_TOKEN = "[A-Za-z0-9_-]"
+
+
+class Shape(NamedTuple):
+    label: str
+    clue: str
+    """Text that every match holds. Looking for it is far quicker than the pattern."""
+    pattern: re.Pattern[str]
+
+
+def _prefixed(label: str, prefix: str, rest: str) -> Shape:
+    start = re.escape(prefix)
+    # The literal comes first so that the search can skip ahead to it.
+    boundary = rf"(?:(?<![{_WORD}]{start})|(?<=\\[nrt]{start})|(?<=%[0-9A-F][0-9A-F]{start}))"
+    return Shape(label, prefix, re.compile(f"{start}{boundary}{rest}"))
+
+
+SECRET_FIELDS = frozenset(
+    {
+        "access_token",
+        "accesstoken",
+        "api-key",
+        "api_key",
+        "apikey",
+        "authorization",
+        "authorization_token",
+        "client_assertion",
+        "client_secret",
+        "id_token",
+        "refresh_token",
+        "secret_access_key",
+        "secretaccesskey",
+        "session_token",
+        "sessiontoken",
+        "subject_token",
+        "x-api-key",
+    }
+)
+"""JSON fields whose text is a credential."""
+
+GRANT_FIELDS = SECRET_FIELDS | {"assertion", "code", "code_verifier", "password"}
+"""The same, beside an OAuth `grant_type`."""
+
+SECRET_PARAMETERS = SECRET_FIELDS | {
+    "api_token",
+    "auth_token",
+    "password",
+    "secret",
+    "sig",
+    "subscription-key",
+    "x-amz-credential",
+    "x-amz-security-token",
+    "x-amz-signature",
+    "x-goog-credential",
+    "x-goog-signature",
+}
+"""Query parameters that are credentials whatever their value."""
+
+OPAQUE_FIELDS = frozenset(
+    {"signature", "thoughtSignature", "thought_signature", "encrypted_content", "encrypted_index"}
+)
+"""Random-looking values that a vendor wants back exactly."""
+
+_QUOTED_FIELD = "|".join(sorted(SECRET_FIELDS))
+_NOT_A_NAME = r"(?=[\w-]{0,200}[0-9A-Z])"
+
+SHAPES = (
+    _prefixed(
+        "an API key",
+        "sk-",
+        rf"(?:(?:proj|ant|or|svcacct|admin|live|test)-{_TOKEN}{{12,}}|{_NOT_A_NAME}{_TOKEN}{{20,}}|[a-z]{{24,}})",
+    ),
+    _prefixed("an API key", "sk_", rf"(?:(?:live|test)_[{_WORD}]{{16,}}|[{_WORD}]{{32,}})"),
+    _prefixed("an API key", "rk_", rf"(?:live|test)_[{_WORD}]{{16,}}"),
+    _prefixed("a Groq key", "gsk_", rf"[{_WORD}]{{20,}}"),
+    _prefixed("an xAI key", "xai-", rf"[{_WORD}]{{20,}}"),
+    _prefixed("a Cerebras key", "csk-", rf"[{_WORD}]{{20,}}"),
+    _prefixed("a Perplexity key", "pplx-", rf"[{_WORD}]{{20,}}"),
+    _prefixed("a Hugging Face token", "hf_", rf"[{_WORD}]{{20,}}"),
+    _prefixed("a Replicate token", "r8_", rf"[{_WORD}]{{20,}}"),
+    _prefixed("a Tavily key", "tvly-", rf"{_TOKEN}{{20,}}"),
+    _prefixed("a LangSmith key", "lsv2_", rf"{_TOKEN}{{20,}}"),
+    _prefixed("a Google API key", "AIza", rf"{_TOKEN}{{30,}}"),
+    _prefixed("a Google access token", "ya29.", r"[\w.-]{20,}[\w-]"),
+    _prefixed("an AWS access key", "AKIA", rf"[A-Z0-9]{{16}}(?![{_WORD}])"),
+    _prefixed("an AWS access key", "ASIA", rf"[A-Z0-9]{{16}}(?![{_WORD}])"),
+    _prefixed("a GitHub token", "gh", rf"[pousr]_[{_WORD}]{{20,}}"),
+    _prefixed("a GitHub token", "github_pat_", r"\w{20,}"),
+    _prefixed("a GitLab token", "glpat-", rf"{_TOKEN}{{20,}}"),
+    _prefixed("a Slack token", "xox", rf"[abeprs]-{_TOKEN}{{10,}}"),
+    _prefixed("a JWT", "eyJ", rf"{_TOKEN}{{8,4096}}+\.{_TOKEN}{{3,}}+\.{_TOKEN}*"),
+    _prefixed("a bearer token", "Bearer ", r"(?P<secret>(?=[\w.~+/-]{0,200}\d)[\w.~+/-]{16,}[\w=]=?)"),
+    Shape(
+        "a private key",
+        "PRIVATE KEY-----",
+        re.compile(r"-----BEGIN [A-Z ]*PRIVATE KEY-----(?:[\w\s\\+/=:,]|-(?!----)){20,}+(?:-----END [A-Z ]*-----)?"),
+    ),
+    Shape("a password in a URL", "@", re.compile(r"://[^\s/:@\"'\\]{0,200}:(?P<secret>[^\s/@\"'\\]{1,500})@")),
+    Shape(
+        "a credential in a URL",
+        "=",
+        re.compile(rf"[?&](?i:{'|'.join(sorted(SECRET_PARAMETERS))})=(?P<secret>[\w.~%+/=-]{{8,}})"),
+    ),
+    Shape(
+        "a credential field",
+        ":",
+        re.compile(rf"""["'](?i:{_QUOTED_FIELD})\\*["']\s?:\s?\\*["'](?P<secret>(?:\w+ )?[^\s"'\\]{{12,}})\\*["']"""),
+    ),
+)
+
+_SECRET_NAME = re.compile(
+    r"(?:^|[_-])(?:(?:API|ACCESS|SECRET)?KEYS?|\w*TOKEN|\w*SECRET|\w*PASSWORD|PASSWD|PASSPHRASE|PASS|PAT|CREDENTIALS?"
+    r"|AUTH|AUTHORIZATION)(?:$|[_-])(?!(?:.*[_-])?(?:FILE|PATH|DIR|URL|URI|SOCK|NAME|TYPE|MODE|METHOD|HOST|USER)$)",
+    re.IGNORECASE,
+)
+_ACCOUNT_VARIABLES = ("OPENAI_ORG_ID", "OPENAI_PROJECT_ID")
+
+
+def is_secret_name(name: str) -> bool:
+    """Whether an environment variable or a header of this name holds a credential."""
+    return _SECRET_NAME.search(name) is not None or name in _ACCOUNT_VARIABLES
+
+
+def is_distinctive(value: str) -> bool:
+    """Whether a value can be looked for in text without hitting ordinary words, numbers and paths."""
+    shortest = 10 if value.isalpha() else 12 if value.isdigit() else 8
+    return len(value) >= shortest and not (value.startswith(("/", "~", "./")) and os.path.exists(value))  # noqa: PTH110
+
+
+def environment_secrets() -> set[str]:
+    return {value.strip() for name, value in os.environ.items() if is_secret_name(name)}
