@@ -1,0 +1,109 @@
+"""The options that `use_cassette`, the marker and the providers share, checked in one place."""
+
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from typing import Any, Literal, TypedDict, get_args
+
+from tapeseal.cassette.redaction import Rule, compile_rules
+from tapeseal.cassette.shapes import is_secret_name
+from tapeseal.errors import UsageError
+from tapeseal.tape.ignore import Ignore
+from tapeseal.types import Message
+
+Mode = Literal["replay", "record", "rerecord", "live"]
+MODES: tuple[str, ...] = get_args(Mode)
+HashFilter = Callable[[list[Message]], Iterable[Message]]
+Rules = Rule | Iterable[Rule]
+
+
+class Keywords(TypedDict, total=False):
+    """The options as a caller gives them."""
+
+    mode: Mode | None
+    strict: bool
+    ordered: bool
+    ignore: Rules | None
+    hash_filter: HashFilter | None
+    redact: Rules | None
+    store_prompts: bool
+    record_errors: bool
+    allow_hosts: str | Iterable[str] | None
+    block_hosts: str | Iterable[str] | None
+    keep_headers: str | Iterable[str] | None
+
+
+@dataclass(frozen=True)
+class Options:
+    mode: str
+    strict: bool
+    ordered: bool
+    ignore: Ignore
+    hash_filter: HashFilter | None
+    redact: list[re.Pattern[str]]
+    store_prompts: bool
+    record_errors: bool
+    allow_hosts: tuple[str, ...]
+    block_hosts: tuple[str, ...]
+    keep_headers: frozenset[str]
+
+    @property
+    def writes(self) -> bool:
+        return self.mode in ("record", "rerecord")
+
+
+def options_from(given: Mapping[str, Any]) -> Options:
+    known = [field.name for field in fields(Options)]
+    for name in given.keys() - known:
+        raise UsageError(f"there is no option {name!r}. {_choices(name, known)}")
+    hash_filter = given.get("hash_filter")
+    if hash_filter is not None and not callable(hash_filter):
+        raise UsageError("hash_filter= takes a function from a list of messages to a list of messages")
+    keep_headers = frozenset(name.lower() for name in _names(given, "keep_headers"))
+    for name in keep_headers:
+        if is_secret_name(name) or name.endswith("cookie"):
+            raise UsageError(f"keep_headers= names {name!r}, which carries a credential and is never stored")
+    return Options(
+        mode=resolve_mode(given.get("mode")),
+        strict=_flag(given, "strict", True),
+        ordered=_flag(given, "ordered", False),
+        ignore=Ignore(given.get("ignore")),
+        hash_filter=hash_filter,
+        redact=compile_rules(given.get("redact")),
+        store_prompts=_flag(given, "store_prompts", True),
+        record_errors=_flag(given, "record_errors", False),
+        allow_hosts=_names(given, "allow_hosts"),
+        block_hosts=_names(given, "block_hosts"),
+        keep_headers=keep_headers,
+    )
+
+
+def resolve_mode(mode: object) -> str:
+    source = "mode" if mode is not None else "TAPESEAL_MODE"
+    if mode is None:
+        mode = os.environ.get("TAPESEAL_MODE") or "replay"
+    if mode not in MODES:
+        raise UsageError(f"{source} is {mode!r}, which is not a mode. {_choices(str(mode), MODES)}")
+    return str(mode)
+
+
+def _choices(word: str, known: Iterable[str]) -> str:
+    close = get_close_matches(word.lower(), list(known), n=1)
+    return (f"Did you mean {close[0]!r}? " if close else "") + f"Choose from: {', '.join(known)}."
+
+
+def _flag(given: Mapping[str, Any], name: str, default: bool) -> bool:
+    value = given.get(name, default)
+    if not isinstance(value, bool):
+        raise UsageError(f"{name}= takes True or False, not {value!r}")
+    return value
+
+
+def _names(given: Mapping[str, Any], name: str) -> tuple[str, ...]:
+    value = given.get(name) or ()
+    names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    if not all(isinstance(item, str) and item for item in names):
+        raise UsageError(f"{name}= takes a list of names, not {value!r}")
+    return names

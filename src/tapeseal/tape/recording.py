@@ -1,0 +1,82 @@
+"""From a run's takes to a cassette."""
+
+from typing import Any
+
+from tapeseal.cassette.canonical import digest
+from tapeseal.cassette.document import Cassette, build, document_of, draft_of
+from tapeseal.cassette.values import Json
+from tapeseal.errors import CassetteError
+from tapeseal.tape.calls import Outcome, Take
+from tapeseal.tape.normal import normal_form
+from tapeseal.tape.order import stable_order
+from tapeseal.tape.session import Session
+
+
+def check_recordable(session: Session, *, final: bool = True) -> None:
+    """Note the first call that must not become an entry. Until `final`, a call may still be answered."""
+    for take, outcome in session.kept():
+        if outcome.failure is None or (outcome.fields is not None and session.options.record_errors):
+            continue
+        if final or take.answered is not None:
+            advice = (
+                "Such errors come and go. To test how the code handles this one, set record_errors=True."
+                if outcome.fields is not None
+                else "Replay could not answer it. If it is side traffic, name its host in block_hosts=."
+            )
+            message = f"{session.source} was not written: {take.label} {outcome.failure}.\n{advice}"
+            cause = session.redactor.text(f"a call {outcome.failure}")
+            session.fail(CassetteError(session.redactor.text(message)), cause)
+            return
+
+
+def is_unchanged(session: Session) -> bool:
+    """Whether the cassette answered every call of this run and holds nothing else."""
+    if session.matcher is None or session.matcher.unplayed():
+        return False
+    entries = [take.entry for take in session.takes]
+    options = session.options
+    return all(
+        take.entry is not None
+        and take.entry.get("phase") == take.phase
+        and (take.entry.get("request") is not None) == options.store_prompts
+        for take in session.takes
+    ) and (not options.ordered or entries == session.matcher.entries)
+
+
+def to_cassette(session: Session, *, failures: bool = False, **envelope: Any) -> Cassette:
+    """`failures` also keeps the passing errors, for a take that is only there to be read."""
+    keep_errors = failures or session.options.record_errors
+    outcomes = {
+        take: outcome for take, outcome in session.kept() if outcome.fields and (keep_errors or not outcome.failure)
+    }
+    takes = list(outcomes) if session.options.ordered else stable_order(list(outcomes))
+    drafts = [_draft(session, take, outcomes[take]) for take in takes]
+    formats = dict.fromkeys(draft["format"] for draft in drafts if "format" in draft)
+    fields: Json = {"recordedProvider": ", ".join(formats) or None}
+    if session.matcher is not None and any(take.entry for take in takes):
+        old = document_of(session.matcher.cassette)
+        # With the same id, the entries before the first change keep their responseHash.
+        fields |= {"cassetteId": old.get("cassetteId"), "origin": old.get("origin")}
+    if session.options.hash_filter is not None:
+        fields["hashFilter"] = True
+    fields |= {key: value for key, value in envelope.items() if value is not None}
+    return build(drafts, session.redactor, **fields)
+
+
+def _draft(session: Session, take: Take, outcome: Outcome) -> Json:
+    request = session.request_of(take)
+    draft = draft_of(outcome.fields or {}, request, keep_prompt_hash=False)
+    draft.pop("phase", None)
+    if take.phase:
+        draft["phase"] = take.phase
+    if take.entry is not None and session.matcher is not None:
+        # A reused answer is as old as it was.
+        draft.setdefault("recordedAt", session.matcher.cassette.recorded_at or "")
+    options = session.options
+    if not options.store_prompts or options.hash_filter is not None:
+        draft["promptHash"] = digest(
+            normal_form(take.channel, request, session.redactor, options.ignore, options.hash_filter)
+        )
+    if not options.store_prompts:
+        draft["request"] = None
+    return draft

@@ -1,0 +1,146 @@
+"""A session and its file: what is loaded before a run, and what is written after it."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from tapeseal.cassette import storage
+from tapeseal.cassette.document import Cassette, document_of
+from tapeseal.errors import CassetteError, IntegrityError, TapesealError, TapesealWarning
+from tapeseal.tape import recording
+from tapeseal.tape.options import Options
+from tapeseal.tape.session import Session
+from tapeseal.tape.side_traffic import advice_for
+
+LARGE_BYTES = 5 * 2**20
+SIDE_FOLDER = ".tapeseal"
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a tape lives, and what it is called."""
+
+    path: Path
+    name: str
+    side_folder: Path
+    """An ignored folder for what must not be committed."""
+    side_name: str
+    """This cassette's path below each part of that folder, without a suffix."""
+    command: Callable[[str], str]
+    require_integrity: bool = False
+
+
+class Reel:
+    def __init__(self, place: Place, options: Options, *, load: bool = True) -> None:
+        self.place = place
+        self.written = False
+        self.failed_take: Path | None = None
+        self._stamp = self._file_stamp() if load else None
+        old = self._load(options) if self._stamp and options.mode in ("replay", "record") else None
+        self.session = Session(options, old, storage.shown(place.path), place.command)
+        if old is not None and options.mode == "record" and old.origin == "edited":
+            self.session.frozen = (
+                "This cassette was edited on purpose, so `record` leaves it alone. Edit it to fit and run "
+                f"`tapeseal seal`, or give up the edit: {place.command('rerecord')}"
+            )
+
+    def judge(self, *, final: bool = True) -> TapesealError | None:
+        """What fails a run that otherwise passed. Until `final`, a test's teardown is still to come."""
+        session = self.session
+        session.check_played(ignoring=lambda entry: not final and entry.get("phase") == "teardown")
+        if session.options.writes and not session.problems:
+            recording.check_recordable(session, final=final)
+        return session.problems[0].error if session.problems else None
+
+    def commit(self) -> None:
+        """The run passed: replace the cassette, if the mode and the run call for it."""
+        session, path = self.session, self.place.path
+        if not session.options.writes or session.frozen or recording.is_unchanged(session):
+            return
+        if session.takes or self._stamp:
+            cassette = recording.to_cassette(session, name=self.place.name)
+            if self._file_stamp() != self._stamp:
+                self._yield_to_other_writer(cassette)
+                return
+            notes = self._keep_old_copy()
+            cassette.save(path)
+            self.written = True
+            notes += dict.fromkeys(f"{take.label}: {line}" for take in session.takes for line in advice_for(take.label))
+            if (size := path.stat().st_size) > LARGE_BYTES:
+                notes.append(f"it takes {size / 2**20:.0f} MB. With store_prompts=False, requests are kept as hashes.")
+        else:
+            notes = []
+        if not session.takes and not session.models_only:
+            notes.insert(
+                0, "the recording captured nothing. If a model was called, its client is not one that is intercepted."
+            )
+        for note in notes:
+            warnings.warn(session.redactor.text(f"{session.source}: {note}"), TapesealWarning, stacklevel=2)
+
+    def abandon(self) -> str | None:
+        """The run failed: leave the cassette alone, and keep what was paid for. Returns where, in a sentence."""
+        session = self.session
+        if not session.options.writes or all(take.entry is not None for take in session.takes):
+            return None
+        try:
+            cassette = recording.to_cassette(session, failures=True, name=self.place.name)
+            if not cassette.entries:
+                return None
+            cassette.save(path := self.side_path("failed", ".take"))
+        except TapesealError as error:
+            return f"{session.source} was left untouched. This run's take could not be kept: {error}"
+        self.failed_take = path
+        return f"{session.source} was left untouched. Read this run's take with: tapeseal show {storage.shown(path)}"
+
+    def side_path(self, part: str, suffix: str) -> Path:
+        ignore_file = self.place.side_folder / ".gitignore"
+        if not ignore_file.exists():
+            storage.write_file(ignore_file, b"*\n")
+        return self.place.side_folder / part / (self.place.side_name + suffix)
+
+    def _load(self, options: Options) -> Cassette:
+        try:
+            return Cassette.load(self.place.path, require_integrity=self.place.require_integrity)
+        except (CassetteError, IntegrityError) as error:
+            raise type(error)(
+                f"{error}\nTo replace it with a new recording: {self.place.command('rerecord')}"
+            ) from None
+
+    def _file_stamp(self) -> tuple[int, int, int] | None:
+        try:
+            status = self.place.path.stat()
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except OSError as error:
+            raise CassetteError(f"{storage.shown(self.place.path)}: it cannot be read ({error.strerror})") from None
+        return status.st_ino, status.st_mtime_ns, status.st_size
+
+    def _yield_to_other_writer(self, ours: Cassette) -> None:
+        def content(cassette: Cassette) -> list[object]:
+            return [(entry["promptHash"], entry["response"]) for entry in document_of(cassette)["entries"]]
+
+        with suppress(TapesealError):
+            if content(Cassette.load(self.place.path)) == content(ours):
+                return
+        raise CassetteError(
+            f"{self.session.source} was written by something else during this run. "
+            "Two writers cannot share a cassette; give each its own."
+        )
+
+    def _keep_old_copy(self) -> list[str]:
+        """Recording again cannot bring back an edit, nor calls that were not seen this time."""
+        if self._stamp is None or (self.session.takes and self.session.options.mode == "record"):
+            return []
+        try:
+            old = Cassette.load(self.place.path, require_integrity=True)
+            if old.origin != "edited" and (self.session.takes or not old.entries):
+                return []
+            what = "an edited cassette" if old.origin == "edited" else "the old cassette"
+        except (CassetteError, IntegrityError):
+            what = "a file that failed its checks"
+        with suppress(CassetteError):
+            storage.write_file(path := self.side_path("replaced", ".take"), storage.read_file(self.place.path))
+            return [f"replaced {what}. A copy is in {storage.shown(path)}"]
+        return [f"replaced {what}."]
