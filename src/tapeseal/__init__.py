@@ -1,1 +1,56 @@
-"""Tapeseal."""
+"""Record what an LLM application says to its models and tools, seal it, and replay it strictly.
+
+PYTEST_DONT_REWRITE
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tapeseal._api.tape import Tape
+    from tapeseal._api.use import use_cassette
+    from tapeseal.cassette.document import Cassette
+    from tapeseal.tape.providers import RecordingProvider, ReplayProvider
+    from tapeseal.tape.turns import Turn
+    from tapeseal.types import Block, Chunk, Message, Provider, Request, Response, ToolCall, ToolSpec, Usage
+
+__all__ = [
+    "Block",
+    "Cassette",
+    "Chunk",
+    "Message",
+    "Provider",
+    "RecordingProvider",
+    "ReplayProvider",
+    "Request",
+    "Response",
+    "Tape",
+    "ToolCall",
+    "ToolSpec",
+    "Turn",
+    "Usage",
+    "use_cassette",
+]
+
+# Names load on first use, so that the pytest plugin and `tapeseal --help` cost next to nothing.
+_HOMES = {
+    "Cassette": "cassette.document",
+    "RecordingProvider": "tape.providers",
+    "ReplayProvider": "tape.providers",
+    "Tape": "_api.tape",
+    "Turn": "tape.turns",
+    "use_cassette": "_api.use",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in ("errors", "providers"):
+            return import_module(f"tapeseal.{name}")
+        if name not in __all__:
+            raise AttributeError(f"module 'tapeseal' has no attribute {name!r}")
+        value = globals()[name] = getattr(import_module(f"tapeseal.{_HOMES.get(name, 'types')}"), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return __all__

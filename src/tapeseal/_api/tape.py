@@ -1,0 +1,95 @@
+"""The handle that a test holds."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar, overload
+
+from tapeseal.errors import UsageError
+from tapeseal.http import hosts, intercept
+from tapeseal.http.placeholders import WELL_KNOWN, placeholder_keys
+from tapeseal.tape import assertions, scope
+from tapeseal.tape.providers import TapedProvider, require_provider
+from tapeseal.tape.reel import Reel
+from tapeseal.tape.session import Session
+from tapeseal.tape.tools import taped_tool
+from tapeseal.tape.turns import Turn
+from tapeseal.types import Provider
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+class Tape:
+    """A cassette in use. Get one from the `tape` fixture or from `use_cassette`."""
+
+    def __init__(self, _reel: Reel) -> None:
+        self._reel = _reel
+        self._session = _reel.session
+
+    @property
+    def mode(self) -> str:
+        return self._session.options.mode
+
+    @property
+    def path(self) -> Path:
+        return self._reel.place.path
+
+    @property
+    def turns(self) -> list[Turn]:
+        """What this run has sent to models and got back, in the order sent."""
+        return self._session.turns()
+
+    def provider(self, provider: Provider | Callable[..., Provider], /, *args: Any, **kwargs: Any) -> TapedProvider:
+        """A provider whose turns go on this tape.
+
+        Give a class or function with its arguments, and it is called only if a turn must go live. A `model`
+        argument, or a ready provider's `model` attribute, counts as part of every request.
+        """
+        if callable(provider) and (isinstance(provider, type) or not hasattr(provider, "turn")):
+            build, model = partial(provider, *args, **kwargs), kwargs.get("model")
+        elif args or kwargs:
+            raise UsageError("tape.provider takes arguments only with a class or function that builds the provider")
+        else:
+            build, model = partial(require_provider, require_provider(provider)), getattr(provider, "model", None)
+        return TapedProvider(self._session, build, model if isinstance(model, str) else None)
+
+    @overload
+    def tool(self, function: _Function, /, *, name: str | None = None, skip: Iterable[str] = ()) -> _Function: ...
+    @overload
+    def tool(self, /, *, name: str | None = None, skip: Iterable[str] = ()) -> Callable[[_Function], _Function]: ...
+    def tool(self, function: Any = None, /, *, name: str | None = None, skip: Iterable[str] = ()) -> Any:
+        """Wrap a function so that its result or error is recorded, and it never runs in replay.
+
+        `skip` names parameters that do not count, such as a database connection.
+        """
+        if function is None:
+            return partial(self.tool, name=name, skip=skip)
+        return taped_tool(self._session, function, name, skip)
+
+    def assert_tool_calls(self, expected: Iterable[assertions.Expected], *, ordered: bool = True) -> None:
+        """The models asked for exactly these tools. Each is a name, a `(name, arguments)` pair or a `ToolCall`."""
+        __tracebackhide__ = True
+        assertions.assert_tool_calls(self._session, expected, ordered)
+
+    def assert_tokens(
+        self, *, max_total: int | None = None, max_input: int | None = None, max_output: int | None = None
+    ) -> None:
+        """This run's turns used at most so many tokens. A turn of unknown usage fails it."""
+        __tracebackhide__ = True
+        assertions.assert_tokens(self._session, {"total": max_total, "input": max_input, "output": max_output})
+
+
+@contextmanager
+def running(session: Session, *, ambient: bool = False, keys: Iterable[str] = WELL_KNOWN) -> Iterator[None]:
+    """Send this process's calls to `session`."""
+    for pattern in (*session.options.allow_hosts, *session.options.block_hosts):
+        hosts.parse_pattern(pattern)
+    intercept.install()
+    with placeholder_keys(keys) if session.replays else nullcontext(), scope.activate(session, ambient=ambient):
+        try:
+            yield
+        finally:
+            # A key that the test set, and will take away, must still be known when the cassette is written.
+            if not session.replays:
+                session.redactor.read_environment()

@@ -1,0 +1,1 @@
+"""Interception of HTTP clients, and the network guard."""

@@ -1,0 +1,120 @@
+"""In replay, refuses the connections that no adapter saw."""
+
+import os
+import socket
+import sys
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any
+from urllib.parse import urlsplit
+from weakref import WeakKeyDictionary
+
+from tapeseal.http.hosts import ip_of, is_loopback, listed
+from tapeseal.tape import explain, scope
+from tapeseal.tape.session import Session
+from tapeseal.tape.side_traffic import advice_for
+
+_PROXY_VARIABLES = ("http_proxy", "https_proxy", "all_proxy", "HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY")
+_names_of: dict[str, set[str]] = {}
+"""The names that each address was resolved from, since `connect` sees only the address."""
+_recorded_ports: WeakKeyDictionary[Session, set[str]] = WeakKeyDictionary()
+
+
+def refusal(session: Session, host: str, port: int | None) -> str | None:
+    """Why replay refuses a connection, or None if it may be made."""
+    if any(listed(session.options.allow_hosts, name, port) for name in (host, *_names_of.get(host, ()))):
+        return None
+    if not is_loopback(host):
+        return "it leaves this machine"
+    if str(port) in _ports_recorded_by(session):
+        return "the cassette recorded that address"
+    if port in _local_proxy_ports():
+        return "that is the proxy, which leads off this machine"
+    return None
+
+
+def check(host: str, port: int | None) -> None:
+    session = scope.current()
+    if session is None or session.models_only:
+        return
+    if listed(session.options.block_hosts, host, port):
+        raise ConnectionRefusedError(f"{host} is in block_hosts")
+    if not session.replays or not (why := refusal(session, host, port)):
+        return
+    address = host if port is None else f"{host}:{port}"
+    if session.closed:
+        session.late(address)
+    details = [
+        f"It did not come through a client that can be recorded, and {why}.",
+        f"Wrap the function that makes it in tape.tool(...), or let it through with allow_hosts=[{host!r}].",
+        *advice_for(f"//{host}"),
+    ]
+    headline = f"replay refused a connection to {address}"
+    raise session.miss(explain.Miss(headline, headline, details, cure=None))
+
+
+def install() -> None:
+    _audit_connections()
+    if not getattr(socket.getaddrinfo, "_tapeseal", False):
+        socket.getaddrinfo = _guarded(socket.getaddrinfo)
+
+
+@cache
+def _audit_connections() -> None:
+    # An audit hook, because other plugins patch and restore `socket.connect` as they please.
+    sys.addaudithook(_audit)
+
+
+def _audit(event: str, arguments: tuple[Any, ...]) -> None:
+    if event != "socket.connect":
+        return
+    connection, address = arguments
+    if connection.family in (socket.AF_INET, socket.AF_INET6) and connection.type == socket.SOCK_STREAM:
+        # Where there is no socketpair, as on Windows, Python makes one over loopback for every event loop.
+        frame = sys._getframe().f_back
+        if frame is None or not frame.f_code.co_name.endswith("socketpair"):
+            try:
+                check(_text(address[0]), address[1])
+            except Exception:
+                connection.close()  # Callers clean up only after an OSError.
+                raise
+
+
+def _guarded(getaddrinfo: Callable[..., Any]) -> Any:
+    @wraps(getaddrinfo)
+    def resolve(host: Any, port: Any, *args: Any, **kwargs: Any) -> Any:
+        name = _text(host or "")
+        if is_loopback(name) or ip_of(name) or name == socket.gethostname():
+            return getaddrinfo(host, port, *args, **kwargs)
+        # Here the host still has its name, and the look-up itself would leave the machine.
+        check(name, int(port) or None if _text(port).isdigit() else None)
+        found = getaddrinfo(host, port, *args, **kwargs)
+        for *_, address in found:
+            _names_of.setdefault(address[0], set()).add(name)
+        return found
+
+    vars(resolve)["_tapeseal"] = True
+    return resolve
+
+
+def _text(value: object) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _ports_recorded_by(session: Session) -> set[str]:
+    if session not in _recorded_ports:
+        entries = session.matcher.entries if session.matcher else []
+        _recorded_ports[session] = {entry.get("wire", {}).get("address", "").rpartition(":")[2] for entry in entries}
+    return _recorded_ports[session]
+
+
+def _local_proxy_ports() -> set[int]:
+    ports = set()
+    for value in filter(None, map(os.environ.get, _PROXY_VARIABLES)):
+        try:
+            proxy = urlsplit(value if "://" in value else f"//{value}")
+            if proxy.port and is_loopback(proxy.hostname or ""):
+                ports.add(proxy.port)
+        except ValueError:
+            continue
+    return ports

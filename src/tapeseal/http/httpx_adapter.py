@@ -1,0 +1,188 @@
+"""httpx and httpx2. Their classes are unrelated, so every answer is built from the caller's own module."""
+
+import sys
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import suppress
+from functools import cache, wraps
+from types import ModuleType
+from typing import Any
+
+from tapeseal.http import exchange
+from tapeseal.http.requests import Sent, target_of
+from tapeseal.tape import scope
+from tapeseal.tape.session import Session
+
+_IN_PROCESS = frozenset({"ASGITransport", "WSGITransport", "MockTransport", "_TestClientTransport", "TryTransport"})
+
+
+def patch(module: ModuleType) -> None:
+    """This seam is private, but it alone sees custom and aiohttp transports, and clients built earlier."""
+    for client in (module.Client, module.AsyncClient):
+        if not getattr(client._transport_for_url, "_tapeseal", False):
+            client._transport_for_url = _intercepting(module, client._transport_for_url)
+
+
+def _intercepting(module: ModuleType, original: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(original)
+    def transport_for_url(client: Any, url: Any) -> Any:
+        real = original(client, url)
+        return real if _is_in_process(type(real)) else _Transport(module, real)  # type: ignore[arg-type]
+
+    vars(transport_for_url)["_tapeseal"] = True
+    return transport_for_url
+
+
+@cache
+def _is_in_process(transport: type) -> bool:
+    return any(base.__name__ in _IN_PROCESS for base in transport.__mro__)
+
+
+class _Transport:
+    def __init__(self, module: ModuleType, real: Any) -> None:
+        self._module = module
+        self._real = real
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._real, name)
+
+    def handle_request(self, request: Any) -> Any:
+        session, sent = self._route(request)
+        if session is None:
+            return self._real.handle_request(request)
+        if self._is_let_through(session, sent, request):
+            with scope.covered():
+                return self._real.handle_request(request)
+        call = exchange.begin(session, sent, request.read())
+        if isinstance(call, exchange.Replay):
+            return self._replayed(call)
+        with call.sending():
+            response = self._real.handle_request(request)
+        return self._recorded(call, response)
+
+    async def handle_async_request(self, request: Any) -> Any:
+        session, sent = self._route(request)
+        if session is None:
+            return await self._real.handle_async_request(request)
+        if self._is_let_through(session, sent, request):
+            with scope.covered():
+                return await self._real.handle_async_request(request)
+        call = exchange.begin(session, sent, await _read_for_any_transport(request))
+        if isinstance(call, exchange.Replay):
+            return self._replayed(call)
+        with call.sending():
+            response = await self._real.handle_async_request(request)
+        return self._recorded(call, response)
+
+    def _route(self, request: Any) -> tuple[Session | None, Sent]:
+        sent = Sent(request.method, target_of(request.method, str(request.url)), dict(request.headers.items()))
+        session = exchange.tape_for(sent)
+        return None if session is None or _is_mocked_by_respx(self._module, request) else session, sent
+
+    def _is_let_through(self, session: Session, sent: Sent, request: Any) -> bool:
+        try:
+            return exchange.is_let_through(session, sent)
+        except exchange.Blocked as error:
+            raise self._module.ConnectError(str(error), request=request) from None
+
+    def _replayed(self, replay: exchange.Replay) -> Any:
+        status, headers, _ = replay.answer
+        raw = [(name.encode(), value.encode()) for name, value in headers]
+        return self._module.Response(status, headers=raw, stream=_stream_class(self._module, _Replayed)(replay))
+
+    def _recorded(self, recording: exchange.Recording, response: Any) -> Any:
+        headers = dict(response.headers.items())
+        if hasattr(response, "_content"):  # A custom transport may have read, and so decompressed, the body.
+            headers.pop("content-encoding", None)
+            with recording.reading() as add:
+                add(response.content)
+        else:
+            response.stream = _stream_class(self._module, _Copied)(response.stream, recording)
+        recording.responded(response.status_code, headers, lambda raw: self._decompress(raw, headers))
+        return response
+
+    def _decompress(self, raw: bytes, headers: dict[str, str]) -> bytes:
+        """With the client's own decoders, so that we keep exactly what it read."""
+        if "content-encoding" not in headers:
+            return raw
+        encoded = self._module.Response(200, headers={"content-encoding": headers["content-encoding"]}, content=[raw])
+        chunks: list[bytes] = []
+        try:
+            chunks.extend(encoded.iter_bytes())
+        except self._module.DecodingError as error:
+            if not chunks:  # Otherwise it is a stream that was closed before its last frame.
+                raise ValueError(str(error)) from None
+        return b"".join(chunks)
+
+
+async def _read_for_any_transport(request: Any) -> bytes:
+    body: bytes = await request.aread()
+    # Given a whole body, the aiohttp transports add its length, and a server refuses a request with both headers.
+    if "transfer-encoding" in request.headers:
+        del request.headers["transfer-encoding"]
+        request.headers["content-length"] = str(len(body))
+    return body
+
+
+def _is_mocked_by_respx(module: ModuleType, request: Any) -> bool:
+    """respx answers from below our seam. What it mocks is in-process, like a mock transport."""
+    mocks = sys.modules.get("respx.mocks")
+    if mocks is not None and module is sys.modules.get("httpx"):
+        with suppress(AttributeError, module.RequestNotRead):
+            routes = (
+                route
+                for mocker in mocks.Mocker.registry.values()
+                for router in mocker.routers
+                for route in router.routes
+            )
+            return next((not route.is_pass_through for route in routes if route.match(request) is not None), False)
+    return False
+
+
+@cache
+def _stream_class(module: ModuleType, behaviour: type) -> type:
+    return type(behaviour.__name__, (behaviour, module.SyncByteStream, module.AsyncByteStream), {})
+
+
+class _Replayed:
+    def __init__(self, replay: exchange.Replay) -> None:
+        self._chunks = iter(replay)
+
+    def __iter__(self) -> Iterator[bytes]:
+        return self._chunks
+
+    def __aiter__(self) -> "_Replayed":
+        return self
+
+    async def __anext__(self) -> bytes:
+        for chunk in self._chunks:
+            return chunk
+        raise StopAsyncIteration
+
+
+class _Copied:
+    def __init__(self, stream: Any, recording: exchange.Recording) -> None:
+        self._stream = stream
+        self._recording = recording
+
+    def __iter__(self) -> Iterator[bytes]:
+        with self._recording.reading() as add:
+            for chunk in self._stream:
+                add(chunk)
+                yield chunk
+
+    async def __aiter__(self) -> AsyncIterator[bytes]:
+        chunks = aiter(self._stream)
+        try:
+            with self._recording.reading() as add:
+                async for chunk in chunks:
+                    add(chunk)
+                    yield chunk
+        finally:
+            if hasattr(chunks, "ag_frame"):
+                await chunks.aclose()
+
+    def close(self) -> None:
+        self._stream.close()
+
+    async def aclose(self) -> None:
+        await self._stream.aclose()

@@ -1,0 +1,141 @@
+"""An HTTP request as a cassette stores it, whichever client sent it."""
+
+import re
+import zlib
+from collections.abc import Container, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from email.parser import HeaderParser
+from email.utils import collapse_rfc2231_value
+from functools import lru_cache
+from hashlib import sha256
+from typing import NamedTuple
+from urllib.parse import parse_qsl, urlsplit
+
+from tapeseal import wire
+from tapeseal.cassette.shapes import is_secret_name
+from tapeseal.cassette.storage import MAX_FILE_BYTES
+from tapeseal.cassette.values import Json, parse
+from tapeseal.http.hosts import is_loopback
+from tapeseal.tape.normal import grouped
+
+# `anthropic-version` is not here: it moves with the SDK, and an upgrade must not outdate every cassette.
+_BEHAVIOUR = frozenset(
+    {"if-match", "if-none-match", "last-event-id", "prefer", "range", "x-amz-target", "x-http-method-override"}
+)
+_MODEL_PATH = re.compile(
+    r"/(?:embeddings|embed|completions|moderations|rerank|count_tokens|converse(?:-stream)?|audio/\w+|images/\w+)$"
+    r"|:(?:embedContent|batchEmbedContents|countTokens|predict)$|/model/[^/]+/invoke"
+)
+_MACHINE_GRANTS = ("client_credentials", "refresh_token", "jwt-bearer", "token-exchange")
+_LONGEST_TEXT = 64 * 1024
+
+
+class Target(NamedTuple):
+    url: str
+    """Without credentials or a fragment, and with every loopback address as `http://localhost`."""
+    host: str
+    port: int
+    path: str
+    format: str | None
+
+
+@lru_cache(maxsize=1024)
+def target_of(method: str, url: str) -> Target:
+    parts = urlsplit(url)
+    host, default = parts.hostname or "", 443 if parts.scheme == "https" else 80
+    port = parts.port or default
+    origin = f"{parts.scheme}://{f'[{host}]' if ':' in host else host}" + ("" if port == default else f":{port}")
+    path = parts.path or "/"
+    stored = ("http://localhost" if is_loopback(host) else origin) + path + (f"?{parts.query}" if parts.query else "")
+    return Target(stored, host, port, path, wire.format_of(method, stored))
+
+
+@dataclass(slots=True)
+class Sent:
+    method: str
+    target: Target
+    headers: Mapping[str, str]
+    """By lower-case name."""
+
+    @property
+    def is_model_call(self) -> bool:
+        from_sdk = self.headers.get("user-agent", "").removeprefix("Async").startswith(("OpenAI", "Azure", "Anthropic"))
+        return bool(self.target.format or from_sdk or _MODEL_PATH.search(self.target.path))
+
+    def credentials(self) -> list[str]:
+        return [value.rpartition(" ")[2] for name, value in self.headers.items() if _role(name) == "credential"]
+
+    def stored(self, body: bytes, keep: Container[str], *, as_json: bool = True) -> Json:
+        request: Json = {"method": self.method, "url": self.target.url}
+        headers = {
+            name: ",".join(sorted({flag.strip() for flag in value.split(",")})) if role == "flags" else value
+            for name, value in self.headers.items()
+            if (role := _role(name)) in ("flags", "behaviour") or name in keep
+        }
+        if headers:
+            request["headers"] = headers
+        if self.headers.get("content-encoding") in ("gzip", "deflate"):
+            with suppress(zlib.error):
+                inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)
+                inflated = inflater.decompress(body, MAX_FILE_BYTES)
+                body = inflated if inflater.eof and not inflater.unused_data else body
+        return request | _body(body, self.headers.get("content-type", ""), as_json) if body else request
+
+
+@lru_cache(maxsize=1024)
+def _role(header: str) -> str | None:
+    if header.endswith("-beta"):
+        return "flags"
+    if header in _BEHAVIOUR:
+        return "behaviour"
+    account = header.endswith(("-organization", "-project", "-organization-id", "-workspace-id"))
+    return "credential" if account or (is_secret_name(header) and "idempotency" not in header) else None
+
+
+def is_token_exchange(request: Json) -> bool:
+    """A client fetching its own credentials. Whether it does depends on the machine, not on the code under test."""
+    fields = request.get("form", request.get("body"))
+    return isinstance(fields, dict) and str(fields.get("grant_type", "")).endswith(_MACHINE_GRANTS)
+
+
+def _body(body: bytes, content_type: str, as_json: bool) -> Json:
+    if as_json and body[:64].lstrip()[:1] in (b"{", b"["):
+        with suppress(ValueError):
+            return {"body": parse(body)}
+    with suppress(ValueError):
+        if content_type.lower().startswith("multipart/"):
+            return {"parts": _parts(body, content_type)}
+        if content_type.lower().startswith("application/x-www-form-urlencoded"):
+            return {
+                "form": grouped(parse_qsl(body.decode(), keep_blank_values=True, strict_parsing=True, errors="strict"))
+            }
+    return _content(body)
+
+
+def _content(data: bytes) -> Json:
+    """Short text as it is. Anything else only has to be recognised again, so its digest will do."""
+    if len(data) <= _LONGEST_TEXT and b"\0" not in data:
+        with suppress(UnicodeDecodeError):
+            return {"text": data.decode()}
+    return {"sha256": sha256(data).hexdigest(), "size": len(data)}
+
+
+def _parts(body: bytes, content_type: str) -> list[Json]:
+    """The parts without their boundary, which is random."""
+    boundary = HeaderParser().parsestr(f"content-type: {content_type}").get_boundary()
+    pieces = (b"\r\n" + body).split(f"\r\n--{boundary}".encode())
+    if not boundary or len(pieces) < 2 or not pieces[-1].startswith(b"--"):
+        raise ValueError("not multipart")
+    parts = []
+    for piece in pieces[1:-1]:
+        head, _, data = piece.partition(b"\r\n\r\n")
+        headers = HeaderParser().parsestr(head.decode().lstrip())
+        name = headers.get_param("name", header="content-disposition")
+        fields = {
+            "name": name and collapse_rfc2231_value(name),
+            "filename": headers.get_filename(),
+            "contentType": headers["content-type"],
+        }
+        parts.append({key: str(value) for key, value in fields.items() if value} | _content(data))
+    return parts

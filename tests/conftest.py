@@ -1,0 +1,73 @@
+import os
+
+import httpx2
+import pytest
+
+from support.server import Server
+from tapeseal.http.placeholders import WELL_KNOWN
+
+
+@pytest.fixture(autouse=True)
+def clean_environment(monkeypatch):
+    """No key, proxy or Tapeseal setting of the developer's reaches a test."""
+    for name in list(os.environ):
+        if (
+            name in WELL_KNOWN
+            or name.startswith(("TAPESEAL_", "OPENAI_", "ANTHROPIC_"))
+            or name.lower().endswith("_proxy")
+        ):
+            monkeypatch.delenv(name)
+    monkeypatch.delenv("GITHUB_ACTIONS", raising=False)
+
+
+@pytest.fixture
+def servers():
+    started = []
+
+    def start():
+        started.append(Server())
+        return started[-1]
+
+    yield start
+    for server in started:
+        server.stop()
+
+
+@pytest.fixture
+def server(servers):
+    return servers()
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "tape.json"
+
+
+@pytest.fixture
+def client(server):
+    import openai
+
+    with openai.OpenAI(base_url=f"{server.url}/v1", api_key="unused") as sdk:
+        yield sdk
+
+
+@pytest.fixture
+async def async_client(server):
+    import openai
+
+    async with openai.AsyncOpenAI(base_url=f"{server.url}/v1", api_key="unused") as sdk:
+        yield sdk
+
+
+@pytest.fixture
+def claude(server):
+    import anthropic
+
+    with anthropic.Anthropic(base_url=server.url, api_key="unused") as sdk:
+        yield sdk
+
+
+@pytest.fixture
+def web(server):
+    with httpx2.Client(base_url=server.url) as plain:
+        yield plain
