@@ -1,0 +1,3 @@
+from tapeseal.cli import main
+
+main(prog_name="tapeseal")

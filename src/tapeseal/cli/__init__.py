@@ -1,0 +1,35 @@
+"""The `tapeseal` command. Each command imports its rooms when it runs, so that `--help` is quick."""
+
+from typing import Any
+
+import click
+
+from tapeseal.cli.output import Failure, exit_code_for
+from tapeseal.cli.show import show
+from tapeseal.cli.verify import verify
+from tapeseal.errors import TapesealError
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        import warnings
+
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            try:
+                return super().invoke(ctx)
+            except TapesealError as error:
+                raise Failure(str(error), exit_code_for(error)) from None
+
+
+@click.group(cls=_Commands, commands=[show, verify], context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="tapeseal")
+def main() -> None:
+    """Read and check recordings of LLM applications.
+
+    Exit 0 means fine, 1 that the check found something, and 2 that it could not be done.
+
+    \b
+    Example:
+      tapeseal show tests/cassettes/test_agent/test_refund.json
+    """

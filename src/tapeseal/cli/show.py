@@ -1,0 +1,99 @@
+"""`tapeseal show`."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from tapeseal.cli.output import format_option, print_json, say
+
+_LONGEST = 2000
+
+
+@click.command()
+@click.argument("file")
+@click.option("--full", is_flag=True, help="Do not shorten long messages.")
+@format_option()
+def show(file: str, full: bool, style: str) -> None:
+    """Print a cassette as a transcript.
+
+    \b
+    Example:
+      tapeseal show tests/cassettes/test_agent/test_refund.json
+    """
+    from tapeseal.cassette.document import Cassette
+    from tapeseal.tape.differences import clip
+    from tapeseal.tape.explain import count
+    from tapeseal.tape.transcript import transcript
+
+    shown = transcript(Cassette.load(file))
+    if style == "json":
+        print_json(shown)
+        return
+    say(shown["name"] or shown["agentId"] or file, bold=True)
+    say(_joined(f"{shown['origin']} {shown['recordedAt'] or ''}".strip(), shown["recordedProvider"]), dim=True)
+    for entry in shown["entries"]:
+        say("")
+        say(_heading(entry), bold=True)
+        for speaker, text in _lines(entry):
+            say(f"  {speaker:<10} " + (text if full else clip(text, _LONGEST)).replace("\n", "\n" + " " * 13))
+    say("")
+    totals = _joined(count(len(shown["entries"]), "call"), count(shown["turns"], "model turn"))
+    say(_joined(totals, _tokens(shown) if shown["turns"] else None), bold=True)
+
+
+def _heading(entry: dict[str, Any]) -> str:
+    response, is_turn = entry["response"], entry["kind"] == "turn"
+    what = (response["model"] or entry.get("model")) if is_turn else None
+    return f"{'turn' if is_turn else 'call'} {entry['turnIndex'] + 1}: " + _joined(
+        what or entry["endpoint"] or entry["kind"],
+        f"status {entry['status']}" if "status" in entry and (entry["status"] != 200 or not is_turn) else None,
+        "truncated" if entry.get("truncated") else None,
+        *((response["stopReason"], _tokens(response)) if is_turn else ()),
+    )
+
+
+def _lines(entry: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    response = entry["response"]
+    if entry["endpoint"] is None:
+        yield "", "(the request was not stored)"
+    if entry["kind"] == "turn":
+        if entry.get("tools") and not entry["earlierMessages"]:
+            yield "tools", ", ".join(entry["tools"])
+        for message in [*entry.get("messages", ()), response["message"]]:
+            yield from _message(message)
+        if "error" in response:
+            yield "error", response["error"]
+    elif entry["kind"] != "http":
+        if entry["request"]:
+            yield "arguments", _json(entry["request"].get("arguments", entry["request"]))
+        yield (
+            ("raised", _json(response["error"]))
+            if "error" in response
+            else ("result", _json(response.get("result", response)))
+        )
+
+
+def _message(message: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    for block in message.get("blocks", ()):
+        yield message["role"], f"[{_joined(block['kind'], block.get('mediaType'))}] {block.get('text') or ''}".rstrip()
+    if message["content"] or not (message.get("toolCalls") or message.get("blocks")):
+        yield message["role"], message["content"]
+    for call in message.get("toolCalls", ()):
+        arguments = f"unparsed: {call['arguments']}" if call.get("unparsed") else _json(call["arguments"])
+        yield message["role"], f"-> {call['name']}({arguments})"
+
+
+def _tokens(holder: dict[str, Any]) -> str:
+    counts = [holder.get("usage", {}).get(side) for side in ("inputTokens", "outputTokens")]
+    sent, got = ("unknown" if count is None else f"{count:,}" for count in counts)
+    return "tokens unknown" if counts == [None, None] else f"{sent} tokens in, {got} out"
+
+
+def _joined(*parts: str | None) -> str:
+    return ", ".join(filter(None, parts))
+
+
+def _json(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False)
