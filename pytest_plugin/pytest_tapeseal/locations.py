@@ -1,0 +1,61 @@
+"""Where a test's or a fixture's cassette lives, and what it is called inside."""
+
+import os
+import shlex
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+
+from pytest_tapeseal import settings
+from tapeseal.tape.naming import file_stem
+
+FIXTURE = "fixture."
+
+
+class Location(NamedTuple):
+    path: Path
+    name: str
+
+
+def cassettes_folder(config: pytest.Config, tests_folder: Path) -> Path:
+    """Under one shared root, the test folders are mirrored, so that modules of the same name stay apart."""
+    root = settings.cassette_root(config)
+    if root is None:
+        return tests_folder / "cassettes"
+    base = next((base for base in mirrored_bases(config, root) if tests_folder.is_relative_to(base)), None)
+    return root / (tests_folder.relative_to(base) if base else file_stem(str(tests_folder)))
+
+
+def mirrored_bases(config: pytest.Config, root: Path) -> list[Path]:
+    return [root.parent, config.rootpath] if root.parent.is_relative_to(config.rootpath) else [config.rootpath]
+
+
+def locate(config: pytest.Config, module: Path, names: list[str]) -> Location:
+    path = cassettes_folder(config, module.parent) / module.stem / f"{file_stem('.'.join(names))}.json"
+    return Location(path, "::".join([_relative(module, config.rootpath), *names]))
+
+
+def of_test(item: pytest.Item) -> Location:
+    given = settings.given_name(item)
+    return locate(item.config, item.path, [given] if given else names_in_module(item))
+
+
+def names_in_module(node: pytest.Item | pytest.Collector) -> list[str]:
+    """Not the node id, to which xdist may add a group."""
+    inside = (
+        part for part in node.listchain() if not isinstance(part, pytest.File | pytest.Directory | pytest.Session)
+    )
+    return [part.name for part in inside]
+
+
+def command_for(item: pytest.Item, mode: str) -> str:
+    test = "::".join([_relative(item.path, item.config.invocation_params.dir), *names_in_module(item)])
+    return f"pytest {shlex.quote(test)} --tapeseal={mode}"
+
+
+def _relative(path: Path, start: Path) -> str:
+    try:
+        return Path(os.path.relpath(path, start)).as_posix()
+    except ValueError:  # Another drive.
+        return path.as_posix()

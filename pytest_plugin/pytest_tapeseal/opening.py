@@ -1,0 +1,74 @@
+"""Opening a test's or a fixture's tape, and telling the summary what became of it."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from difflib import SequenceMatcher
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pytest
+
+from pytest_tapeseal import locations
+from pytest_tapeseal.census import Census
+from pytest_tapeseal.locations import Location
+from tapeseal.cassette import storage
+from tapeseal.errors import TapesealError
+from tapeseal.tape.calls import noun_of
+from tapeseal.tape.naming import file_stem
+from tapeseal.tape.options import options_from
+from tapeseal.tape.reel import SIDE_FOLDER, Place, Reel
+
+
+def open_reel(item: pytest.Item, location: Location, options: Callable[[], dict[str, Any]]) -> Reel:
+    """A tape that cannot be opened comes back as one that has already failed, and lets nothing through."""
+    root, path = item.config.rootpath, location.path
+    side_name = str(path.relative_to(root).with_suffix("")) if path.is_relative_to(root) else file_stem(location.name)
+    command = partial(locations.command_for, item)
+    place = Place(path, location.name, root / SIDE_FOLDER, side_name, command, require_integrity=True)
+    try:
+        return Reel(place, options_from(options()))
+    except TapesealError as error:
+        reel = Reel(place, options_from({"mode": "replay"}), load=False)
+        reel.session.fail(error, f"{type(error).__name__} on opening the cassette")
+        return reel
+
+
+def renamed_from(item: pytest.Item, path: Path, census: Census, prompt_hash: str) -> list[str]:
+    """Advice for a missing cassette: a file beside it that has no test, and is like it in request or in name."""
+    claimed = {locations.of_test(other).path for other in census.items if other.path == item.path}
+    own = getattr(item, "originalname", item.name)
+    scores = []
+    for other in sorted(set(path.parent.glob("*.json")) - claimed):
+        function = other.stem.partition("-")[0]
+        # With one test selected, the module's other tests were never collected.
+        holder, *rest = function.split(".")
+        found = getattr(getattr(item, "module", None), holder, None)
+        if function.startswith(locations.FIXTURE) or (
+            function.rpartition(".")[2] != own and (getattr(found, rest[-1], None) if rest else found)
+        ):
+            continue
+        with suppress(OSError):
+            same_request = prompt_hash.encode() in other.read_bytes()
+            scores.append((same_request + SequenceMatcher(None, other.stem, path.stem).ratio(), other))
+    if not scores or max(scores)[0] < 0.7:
+        return []
+    return [f"If the test was renamed, its cassette may be {storage.shown(max(scores)[1])}: move that file here."]
+
+
+def account(reel: Reel, test: str) -> dict[str, Any]:
+    """Plain data, since it crosses from an xdist worker to the controller."""
+    session = reel.session
+    matcher = session.matcher
+    unplayed = [] if matcher is None else [matcher.entries[position] for position in matcher.unplayed()]
+    replayed = sum(take.entry is not None for take in session.takes)
+    return {
+        "test": session.redactor.text(test),
+        "path": str(reel.place.path),
+        "replayed": replayed,
+        "live": len(session.takes) - replayed,
+        "written": reel.written,
+        "cause": session.problems[0].cause if session.problems else None,
+        "recordable": bool(session.problems) and session.problems[0].recordable,
+        "turns_left": sum(noun_of(entry) == "turn" for entry in unplayed),
+    }

@@ -1,0 +1,98 @@
+"""Flags, settings in the pytest configuration, and the marker's arguments."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import pytest
+
+MODES = ("replay", "record", "rerecord", "live")
+_FLAGS = {
+    "strict": (True, "fail on a request that was not recorded"),
+    "ordered": (False, "demand the recorded order of calls"),
+    "store_prompts": (True, "keep requests in cassettes, and not only their hashes"),
+    "record_errors": (False, "let 401, 429 and 5xx answers into cassettes"),
+}
+_LISTS = {
+    "ignore": "JSON paths, regular expressions, 'dates' or 'uuids' that do not count in matching",
+    "redact": "regular expressions to redact, besides the defaults",
+    "allow_hosts": "hosts that are called for real and not recorded",
+    "block_hosts": "hosts that cannot be reached, without failing the test",
+    "keep_headers": "more headers to store and to match",
+}
+
+
+def declare(parser: pytest.Parser) -> None:
+    group = parser.getgroup("tapeseal")
+    group.addoption("--tapeseal", choices=MODES, help="what marked tests do with their cassettes (default: replay)")
+    group.addoption(
+        "--tapeseal-prune", action="store_true", help="after a complete run, delete cassettes without a test"
+    )
+    parser.addini("tapeseal_dir", "one folder for all cassettes, from the root folder (default: beside each test)")
+    parser.addini("tapeseal_placeholder_keys", "variables that get a dummy key in replay", "linelist", default=None)
+    for name, (default, text) in _FLAGS.items():
+        parser.addini(f"tapeseal_{name}", text, "bool", default=default)
+    for name, text in _LISTS.items():
+        parser.addini(f"tapeseal_{name}", text, "linelist")
+
+
+def chosen_mode(config: pytest.Config) -> str | None:
+    """The mode that this run was asked for. It overrides any marker's."""
+    flag = getattr(config.option, "tapeseal", None) or getattr(config.known_args_namespace, "tapeseal", None)
+    return flag or os.environ.get("TAPESEAL_MODE") or None
+
+
+def check(config: pytest.Config) -> None:
+    if (mode := chosen_mode(config)) not in (None, *MODES):
+        raise pytest.UsageError(f"TAPESEAL_MODE is {mode!r}, which is not a mode. Choose from: {', '.join(MODES)}.")
+
+
+def exported(config: pytest.Config) -> dict[str, str]:
+    return {"TAPESEAL_MODE": config.option.tapeseal} if config.option.tapeseal else {}
+
+
+def is_taped(item: pytest.Item) -> bool:
+    if item.get_closest_marker("tapeseal") is not None:
+        return True
+    # A project may have a fixture of its own called `tape`. Only ours brings this one along.
+    return "_tapeseal_tape" in getattr(item, "fixturenames", ())
+
+
+def cassette_root(config: pytest.Config) -> Path | None:
+    folder = _setting(config, "dir")
+    return Path(os.path.normpath(config.rootpath / folder)) if folder else None
+
+
+def key_variables(config: pytest.Config) -> list[str]:
+    from tapeseal.http.placeholders import WELL_KNOWN
+
+    names = _setting(config, "placeholder_keys")
+    return list(WELL_KNOWN if names is None else names)
+
+
+def given_name(item: pytest.Item) -> str | None:
+    """A cassette name from the closest marker that has one."""
+    for marker in item.iter_markers("tapeseal"):
+        if name := marker.kwargs.get("name", marker.args[0] if marker.args else None):
+            return str(name).removesuffix(".json")
+    return None
+
+
+def options_for(node: pytest.Item | pytest.Collector) -> dict[str, Any]:
+    """The configuration, then each marker from the outermost in. Lists add up, and other options override."""
+    options = {name: _setting(node.config, name) for name in (*_FLAGS, *_LISTS)}
+    for marker in reversed(list(node.iter_markers("tapeseal"))):
+        for name, value in marker.kwargs.items():
+            if name in _LISTS:
+                value = [*options[name], *(value if isinstance(value, list | tuple | set) else filter(None, [value]))]
+            options[name] = value
+    options.pop("name", None)
+    options["mode"] = chosen_mode(node.config) or options.get("mode") or "replay"
+    return options
+
+
+def _setting(config: pytest.Config, name: str) -> Any:
+    try:
+        return config.getini(f"tapeseal_{name}")
+    except (TypeError, ValueError) as error:
+        raise pytest.UsageError(f"tapeseal_{name} in {config.inipath or 'the configuration'}: {error}") from None

@@ -1,0 +1,139 @@
+"""The closing summary. Under xdist, the workers send their part and the controller prints it."""
+
+import os
+import sys
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import pytest
+
+from pytest_tapeseal import orphans
+from pytest_tapeseal.census import Census
+
+_MOST_LISTED = 3
+
+
+class Summary:
+    def __init__(self, config: pytest.Config, census: Census) -> None:
+        self._config = config
+        self._census = census
+        self._tapes: list[dict[str, Any]] = []
+        self._notes: list[str] = []
+        self._parts: list[dict[str, Any] | None] = []
+        self._finished: set[str] = set()
+        self._skipped = False
+        self._orphan_lines: list[str] = []
+
+    def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
+        self._skipped |= report.skipped
+        if report.when == "teardown":
+            self._finished.add(report.nodeid)
+        if data := getattr(report, "tapeseal", None):
+            self._tapes += data["tapes"]
+            self._notes += data["notes"]
+
+    @pytest.hookimpl(optionalhook=True)
+    def pytest_testnodedown(self, node: Any, error: object) -> None:
+        self._parts.append(None if error else getattr(node, "workeroutput", {}).get("tapeseal", {}))
+
+    def pytest_sessionfinish(self, session: pytest.Session, exitstatus: int) -> None:
+        config = self._config
+        if not config.pluginmanager.has_plugin("dsession"):
+            complete = orphans.is_complete(config, self._census)
+            late = getattr(sys.modules.get("tapeseal.tape.scope"), "late_calls", [])
+            part = {
+                "unclaimed": orphans.unclaimed(config, self._census) if complete else None,
+                "used": orphans.files_used(self._census),
+                "late": late.copy(),
+            }
+            late.clear()
+            if hasattr(config, "workeroutput"):
+                config.workeroutput["tapeseal"] = part
+                return
+            self._parts.append(part)
+        parts = [part for part in self._parts if part and part["unclaimed"] is not None]
+        ran_all = len(self._finished) >= session.testscollected and not (session.shouldstop or session.shouldfail)
+        if parts and len(parts) == len(self._parts) and ran_all and exitstatus in (0, 1, 5):
+            used = {path for part in parts for path in part["used"]}
+            # A skipped test might have opened, by its path, a file that the plugin did not write.
+            found = [
+                path for path, ours in parts[0]["unclaimed"].items() if ours or not (self._skipped or exitstatus == 1)
+            ]
+            self._settle(sorted(set(found) - used), passed=exitstatus != 1)
+        elif config.option.tapeseal_prune:
+            self._orphan_lines = ["nothing was pruned: --tapeseal-prune needs a complete run, with no test left out"]
+
+    def _settle(self, paths: list[str], *, passed: bool) -> None:
+        pruning = self._config.option.tapeseal_prune
+        if not paths:
+            self._orphan_lines = ["nothing to prune: every cassette has a test"] if pruning else []
+            return
+        found = _count(len(paths), "cassette") + " without a test"
+        lines = [f"  {self._shown(path)}" for path in paths]
+        if not pruning or not passed:
+            why = "not pruned, since tests failed" if pruning else "delete with --tapeseal-prune"
+            self._orphan_lines = [f"{found} ({why}):", *lines]
+            return
+        for number, path in enumerate(map(Path, paths)):
+            try:
+                path.unlink()
+                if not any(path.parent.iterdir()):
+                    path.parent.rmdir()
+            except OSError as error:
+                lines[number] += f" (could not be deleted: {error.strerror})"
+        self._orphan_lines = [f"deleted {found}:", *lines]
+
+    def pytest_terminal_summary(self, terminalreporter: pytest.TerminalReporter) -> None:
+        late = [f"late call: {call}" for part in self._parts if part for call in part["late"]]
+        lines = [*self._totals(), *self._causes(), *self._notes, *dict.fromkeys(late), *self._orphan_lines]
+        if lines:
+            terminalreporter.section("tapeseal")
+            for line in lines:
+                terminalreporter.write_line(line)
+
+    def _totals(self) -> list[str]:
+        replayed = [tape for tape in self._tapes if tape["replayed"]]
+        written = [tape for tape in self._tapes if tape["written"]]
+        unsaved = sum(tape["live"] for tape in self._tapes if not tape["written"])
+        parts = [
+            f"{verb} {_count(sum(tape[field] for tape in tapes), 'call')} {word} "
+            + _count(len({tape["path"] for tape in tapes}), "cassette")
+            for verb, field, word, tapes in (
+                ("replayed", "replayed", "from", replayed),
+                ("recorded", "live", "to", written),
+            )
+            if tapes
+        ]
+        if unsaved:
+            parts.append(f"made {_count(unsaved, 'live call')} that no cassette keeps")
+        return ["; ".join(parts)] if parts else []
+
+    def _causes(self) -> list[str]:
+        groups = defaultdict(list)
+        for tape in self._tapes:
+            if tape["cause"] is not None:
+                groups[tape["cause"]].append(tape["test"])
+        lines = []
+        for cause, tests in sorted(groups.items(), key=lambda group: (-len(group[1]), group[0])):
+            if len(tests) > 1:
+                names = [test if len(test) <= 100 else test[:100] + "…" for test in sorted(tests)[:_MOST_LISTED]]
+                more = f" and {len(tests) - _MOST_LISTED} more" if len(tests) > _MOST_LISTED else ""
+                lines += [f"{len(tests)} tests failed for one cause: {cause}", f"  {', '.join(names)}{more}"]
+        if stale := [tape for tape in self._tapes if tape["recordable"]]:
+            calls = sum(
+                max(tape["turns_left"], 1) for tape in stale if tape["cause"] != "recorded calls were never made"
+            )
+            lines.append(
+                f"to record what {_count(len(stale), 'failed test')} now {'do' if len(stale) > 1 else 'does'} "
+                f"(about {_count(calls, 'model call')}; unchanged turns are reused): pytest --lf --tapeseal=record"
+            )
+        return lines
+
+    def _shown(self, path: str) -> str:
+        start = self._config.invocation_params.dir
+        return os.path.relpath(path, start) if Path(path).is_relative_to(start) else path
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + ("" if number == 1 else "s")
