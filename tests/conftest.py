@@ -3,6 +3,7 @@ import os
 import httpx2
 import pytest
 
+from support.helpers import new_key
 from support.server import Server
 from tapeseal.http.placeholders import WELL_KNOWN
 
@@ -41,6 +42,16 @@ def server(servers):
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "tape.json"
+
+
+@pytest.fixture
+def key(tmp_path):
+    return new_key(tmp_path)[0]
+
+
+@pytest.fixture
+def trust(key):
+    return key.with_suffix(".pub")
 
 
 @pytest.fixture

@@ -39,6 +39,7 @@ def pytest_configure(config: pytest.Config) -> None:
     config.add_cleanup(patch.undo)
     for variable, value in settings.exported(config).items():
         patch.setenv(variable, value)
+    settings.check_keys(config)
     distributed = getattr(config.option, "dist", "no") != "no" or getattr(config.option, "numprocesses", None)
     if distributed or config.option.tapeseal_prune or _collection_keys(config).project_has_tapes:
         _watch(config)

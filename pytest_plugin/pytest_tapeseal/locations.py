@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pytest
 
 from pytest_tapeseal import settings
-from tapeseal.tape.naming import file_stem
+from tapeseal.cassette.naming import file_stem
 
 FIXTURE = "fixture."
 
@@ -33,7 +33,14 @@ def mirrored_bases(config: pytest.Config, root: Path) -> list[Path]:
 
 def locate(config: pytest.Config, module: Path, names: list[str]) -> Location:
     path = cassettes_folder(config, module.parent) / module.stem / f"{file_stem('.'.join(names))}.json"
-    return Location(path, "::".join([_relative(module, config.rootpath), *names]))
+    # With no configuration file, pytest's root may lie far above the project, and name this machine's folders.
+    here = config.invocation_params.dir
+    root = (
+        here
+        if config.inipath is None and here.is_relative_to(config.rootpath) and module.is_relative_to(here)
+        else config.rootpath
+    )
+    return Location(path, "::".join([_relative(module, root), *names]))
 
 
 def of_test(item: pytest.Item) -> Location:

@@ -13,9 +13,10 @@ from pytest_tapeseal import locations
 from pytest_tapeseal.census import Census
 from pytest_tapeseal.locations import Location
 from tapeseal.cassette import storage
+from tapeseal.cassette.naming import file_stem
+from tapeseal.cassette.trust import Trust
 from tapeseal.errors import TapesealError
 from tapeseal.tape.calls import noun_of
-from tapeseal.tape.naming import file_stem
 from tapeseal.tape.options import options_from
 from tapeseal.tape.reel import SIDE_FOLDER, Place, Reel
 
@@ -25,11 +26,11 @@ def open_reel(item: pytest.Item, location: Location, options: Callable[[], dict[
     root, path = item.config.rootpath, location.path
     side_name = str(path.relative_to(root).with_suffix("")) if path.is_relative_to(root) else file_stem(location.name)
     command = partial(locations.command_for, item)
-    place = Place(path, location.name, root / SIDE_FOLDER, side_name, command, require_integrity=True)
+    place = Place(path, location.name, root / SIDE_FOLDER, side_name, command)
     try:
-        return Reel(place, options_from(options()))
+        return Reel(place, options_from({**options(), "require_integrity": True}))
     except TapesealError as error:
-        reel = Reel(place, options_from({"mode": "replay"}), load=False)
+        reel = Reel(place, options_from({"mode": "replay", "trust": Trust(())}), load=False)
         reel.session.fail(error, f"{type(error).__name__} on opening the cassette")
         return reel
 

@@ -28,6 +28,9 @@ def declare(parser: pytest.Parser) -> None:
     group.addoption(
         "--tapeseal-prune", action="store_true", help="after a complete run, delete cassettes without a test"
     )
+    group.addoption("--tapeseal-sign", metavar="KEY", help="sign what this run records with this private key")
+    group.addoption("--tapeseal-trust", metavar="FILE", help="replay only cassettes signed by a key in this file")
+    parser.addini("tapeseal_trust", "a trust file, from the root folder, as for --tapeseal-trust")
     parser.addini("tapeseal_dir", "one folder for all cassettes, from the root folder (default: beside each test)")
     parser.addini("tapeseal_placeholder_keys", "variables that get a dummy key in replay", "linelist", default=None)
     for name, (default, text) in _FLAGS.items():
@@ -48,7 +51,44 @@ def check(config: pytest.Config) -> None:
 
 
 def exported(config: pytest.Config) -> dict[str, str]:
-    return {"TAPESEAL_MODE": config.option.tapeseal} if config.option.tapeseal else {}
+    variables = {"TAPESEAL_MODE": config.option.tapeseal} if config.option.tapeseal else {}
+    if (configured := _setting(config, "trust")) and "TAPESEAL_TRUST" not in os.environ:
+        variables["TAPESEAL_TRUST"] = str(config.rootpath / configured)
+    for variable, flag in (("TAPESEAL_SIGNING_KEY", "tapeseal_sign"), ("TAPESEAL_TRUST", "tapeseal_trust")):
+        if (value := getattr(config.option, flag)) is not None:
+            path = config.invocation_params.dir / os.path.expanduser(value)  # noqa: PTH111
+            variables[variable] = str(path) if value and os.path.exists(path) else value  # noqa: PTH110
+    return variables
+
+
+def check_keys(config: pytest.Config) -> None:
+    """A key that cannot be used stops the run once, at its start."""
+    if config.option.tapeseal_sign is None and config.option.tapeseal_trust is None:
+        return
+    from tapeseal.cassette.keys import UnusableKeyError, load_private_key
+    from tapeseal.cassette.trust import load_trust
+    from tapeseal.errors import TapesealWarning
+
+    here = config.invocation_params.dir
+    missed = config.inipath is None and any(
+        (here / name).exists() for name in ("pyproject.toml", "pytest.ini", "pytest.toml")
+    )
+    for flag in {"--tapeseal-sign", "--tapeseal-trust"}.intersection(config.invocation_params.args if missed else ()):
+        message = (
+            f"pytest took the file after {flag} for a test path, and so missed your configuration. Write {flag}=FILE"
+        )
+        config.issue_config_time_warning(TapesealWarning(message), stacklevel=2)
+    try:
+        if config.option.tapeseal_sign is not None:
+            if chosen_mode(config) in (None, "replay", "live"):
+                raise pytest.UsageError(
+                    "--tapeseal-sign signs what is recorded. Add --tapeseal=record, or run `tapeseal sign`"
+                )
+            load_private_key(os.environ["TAPESEAL_SIGNING_KEY"], label="--tapeseal-sign")
+        if config.option.tapeseal_trust is not None:
+            load_trust(os.environ["TAPESEAL_TRUST"], "--tapeseal-trust")
+    except UnusableKeyError as error:
+        raise pytest.UsageError(str(error)) from None
 
 
 def is_taped(item: pytest.Item) -> bool:
@@ -87,6 +127,10 @@ def options_for(node: pytest.Item | pytest.Collector) -> dict[str, Any]:
                 value = [*options[name], *(value if isinstance(value, list | tuple | set) else filter(None, [value]))]
             options[name] = value
     options.pop("name", None)
+    # What the run demands, no marker can loosen.
+    for name, variable in (("trust", "TAPESEAL_TRUST"), ("sign", "TAPESEAL_SIGNING_KEY")):
+        if variable in os.environ:
+            options.pop(name, None)
     options["mode"] = chosen_mode(node.config) or options.get("mode") or "replay"
     return options
 

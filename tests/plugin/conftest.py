@@ -92,4 +92,5 @@ def project(pytester, monkeypatch, server):
     monkeypatch.setenv("COLUMNS", "120")
     monkeypatch.delenv("CI", raising=False)
     monkeypatch.setattr("sys.dont_write_bytecode", True)
+    monkeypatch.setenv("PYTEST_ADDOPTS", "--assert=plain -W default::tapeseal.errors.TapesealWarning")
     return Project(pytester, monkeypatch)

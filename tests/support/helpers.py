@@ -55,5 +55,11 @@ def edit(path, change, *, rehash=False):
     Path(path).write_text(json.dumps(document, indent=2))
 
 
+def new_key(folder, name="key"):
+    """The paths of a private and a public key."""
+    assert cli("keygen", folder / name, "--comment", name).exit_code == 0
+    return folder / name, folder / f"{name}.pub"
+
+
 def cli(*arguments, **options):
     return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False, **options)

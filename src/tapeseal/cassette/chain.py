@@ -47,6 +47,10 @@ def check_version_1(document: Json) -> None:
             raise IntegrityError(f"entry {position} has the wrong turnIndex: entries were moved, added or removed")
 
 
+def response_was_changed(document: Json, entry: Json) -> bool:
+    return entry.get("responseHash") != _response_hash(digest, document, entry)
+
+
 def _response_hash(hashed: _Digest, document: Json, entry: Json) -> str:
     return hashed(
         {

@@ -7,14 +7,17 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
-from tapeseal.cassette import chain, storage
-from tapeseal.cassette.canonical import NotJSON, digest, dumps
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from tapeseal.cassette import chain, sshsig, storage
+from tapeseal.cassette.canonical import NotJSON, canonical, digest, dumps
 from tapeseal.cassette.packing import Packer, unpack
 from tapeseal.cassette.redaction import Redactor
 from tapeseal.cassette.schema import check_shape
 from tapeseal.cassette.scrubbing import scrub_entries
+from tapeseal.cassette.trust import NAMESPACE, Trust, TrustSource, required_trust
 from tapeseal.cassette.values import Json
 from tapeseal.errors import CassetteError, IntegrityError, SignatureError, TapesealWarning
 
@@ -26,23 +29,22 @@ _warned_of_version_1: set[str] = set()
 class Cassette:
     """A recording. Get one from `Cassette.load` or `RecordingProvider.to_cassette`; it does not change."""
 
-    def __init__(self, _document: Json, _source: str) -> None:
+    def __init__(self, _document: Json, _source: str, _keys: Sequence[bytes] = ()) -> None:
         self._document = _document
         self._source = _source
+        self._keys = list(_keys)
         self._requests: list[Json | None] | None = None
 
-    @classmethod
-    def load(cls, path: str | os.PathLike[str], *, require_integrity: bool = False) -> Self:
-        """Read a cassette and check every hash. `require_integrity` refuses version 1, which has none."""
-        source = storage.shown(Path(path))
-        with blaming(source):
-            document = storage.parse_file(storage.read_file(Path(path)))
-            verify(document, require_integrity=require_integrity)
-        if document["version"] == 1 and source not in _warned_of_version_1:
-            _warned_of_version_1.add(source)
-            message = f"{source} is a version 1 cassette, so edits to it cannot be noticed. Record it again."
-            warnings.warn(message, TapesealWarning, stacklevel=2)
-        return cls(document, source)
+    @staticmethod
+    def load(
+        path: str | os.PathLike[str], *, trust: TrustSource | None = None, require_integrity: bool = False
+    ) -> "Cassette":
+        """Read a cassette, and check every hash and signature.
+
+        `trust`, or else `TAPESEAL_TRUST`, demands a signature by one of its keys. `require_integrity` refuses
+        version 1, which has no hashes.
+        """
+        return read_cassette(Path(path), trust=required_trust(trust), require_integrity=require_integrity)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the cassette in one atomic step, making folders as needed."""
@@ -96,6 +98,36 @@ class Cassette:
         return f"<Cassette {self.name or self._source!r}, {len(self._document['entries'])} entries>"
 
 
+def read_cassette(path: Path, *, trust: Trust | None = None, require_integrity: bool = False) -> Cassette:
+    source = storage.shown(path)
+    with blaming(source):
+        document = storage.parse_file(storage.read_file(path))
+        keys = verify(document, require_integrity=require_integrity)
+        if trust is not None:
+            trust.require(keys)
+    if document["version"] == 1 and source not in _warned_of_version_1:
+        _warned_of_version_1.add(source)
+        message = f"{source} is a version 1 cassette, so edits to it cannot be noticed. Record it again."
+        warnings.warn(message, TapesealWarning, stacklevel=3)
+    return Cassette(document, source, keys)
+
+
+def signed(cassette: Cassette, key: Ed25519PrivateKey | None) -> Cassette:
+    """With that key's signature beside any others. The same object if there is nothing to add."""
+    if key is None or (public := key.public_key().public_bytes_raw()) in cassette._keys:
+        return cassette
+    document = cassette._document
+    signature = {"signature": sshsig.sign(key, NAMESPACE, document["envelopeHash"].encode())}
+    return Cassette(
+        document | {"signatures": [*document["signatures"], signature]}, cassette._source, [*cassette._keys, public]
+    )
+
+
+def keys_of(cassette: Cassette) -> list[bytes]:
+    """The keys whose signatures are good. None of them is trusted for that."""
+    return cassette._keys
+
+
 def document_of(cassette: Cassette) -> Json:
     return cassette._document
 
@@ -123,7 +155,7 @@ def draft_of(entry: Json, request: Json | None, *, keep_prompt_hash: bool) -> Js
     return {"kind": "turn", **{key: value for key, value in entry.items() if key not in dropped}, "request": request}
 
 
-def build(drafts: Iterable[Json], redactor: Redactor, **envelope: Any) -> Cassette:
+def build(drafts: Iterable[Json], redactor: Redactor, envelope: Json) -> Cassette:
     """The one way to a new cassette: redact, pack, hash.
 
     A draft is an entry with its whole request and no hashes. It brings a `promptHash` only where that is
@@ -145,7 +177,7 @@ def build(drafts: Iterable[Json], redactor: Redactor, **envelope: Any) -> Casset
         "origin": "recorded",
     }
     for key, value in envelope.items():
-        if value is not None:
+        if value is not None or key not in document:
             document[key] = value if key in ("cassetteId", "recordedAt", "origin") else redactor.value(value)
     document["entries"] = entries
     chain.write_hashes(document)
@@ -174,10 +206,11 @@ def check_outline(document: Any) -> int:
     return version
 
 
-def verify(document: Any, *, require_integrity: bool) -> None:
-    """Check a parsed file, with no I/O."""
+def verify(document: Any, *, require_integrity: bool) -> list[bytes]:
+    """Check a parsed file, with no I/O. Returns the keys that signed it."""
     version = check_outline(document)
     if version == 1:
+        canonical(document)
         chain.check_version_1(document)
         if require_integrity:
             raise IntegrityError("it is version 1, which has no hashes. Record it again, or run `tapeseal seal` on it")
@@ -188,6 +221,15 @@ def verify(document: Any, *, require_integrity: bool) -> None:
             advice = "Restore it or record it again; after a deliberate edit, run `tapeseal seal` on it"
             raise IntegrityError(f"{error}. {advice}") from None
     check_shape(document, version)
+    keys: list[bytes] = []
+    for number, item in enumerate(document.get("signatures", ()), 1):
+        try:
+            keys.append(sshsig.signer_of(item["signature"], NAMESPACE, document["envelopeHash"].encode()))
+        except SignatureError as error:
+            raise SignatureError(f"signature {number} {error}. Restore the file, or record it again") from None
+    if len(set(keys)) != len(keys):
+        raise SignatureError("one key has signed it twice. Remove one of the two signatures")
+    return keys
 
 
 @contextmanager

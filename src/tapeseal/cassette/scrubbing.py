@@ -50,6 +50,19 @@ def scrub_entries(entries: Iterable[Json], redactor: Redactor) -> Iterator[Json]
         yield clean
 
 
+def find_secret(document: Json) -> str | None:
+    """Where a file holds something shaped like a secret, in words that do not repeat it."""
+    # Shapes alone, so that every machine gives the same verdict.
+    redactor = Redactor(environment=False)
+    redactor.value({key: value for key, value in document.items() if key not in ("entries", "signatures")})
+    if redactor.found:
+        return f"its header holds what looks like {redactor.found[0]}"
+    for position, _ in enumerate(scrub_entries(document["entries"], redactor)):
+        if redactor.found:
+            return f"entry {position} holds what looks like {redactor.found[0]}"
+    return None
+
+
 def scrub_request(request: Json, redactor: Redactor, seen: dict[int, Any] | None = None) -> Json:
     clean = {key: redactor.value(value, seen) for key, value in request.items()}
     if isinstance(request.get("url"), str):

@@ -4,8 +4,10 @@ from typing import Any
 
 import click
 
+from tapeseal.cli.gate import gate
 from tapeseal.cli.output import Failure, exit_code_for
 from tapeseal.cli.show import show
+from tapeseal.cli.signing import keygen, seal, sign
 from tapeseal.cli.verify import verify
 from tapeseal.errors import TapesealError
 
@@ -22,10 +24,14 @@ class _Commands(click.Group):
                 raise Failure(str(error), exit_code_for(error)) from None
 
 
-@click.group(cls=_Commands, commands=[show, verify], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands,
+    commands=[show, verify, keygen, sign, seal, gate],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.version_option(package_name="tapeseal")
 def main() -> None:
-    """Read and check recordings of LLM applications.
+    """Read, check and sign recordings of LLM applications.
 
     Exit 0 means fine, 1 that the check found something, and 2 that it could not be done.
 

@@ -3,11 +3,15 @@
 import json
 import sys
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from tapeseal.errors import DriftError, IntegrityError, SignatureError, TapesealError
+from tapeseal.errors import DriftError, IntegrityError, SignatureError, TapesealError, UsageError
+
+if TYPE_CHECKING:
+    from tapeseal.cassette.trust import Trust
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 FOUND, COULD_NOT = 1, 2
@@ -20,7 +24,8 @@ class Failure(click.ClickException):
 
 
 def exit_code_for(error: TapesealError) -> int:
-    return FOUND if isinstance(error, IntegrityError | SignatureError | DriftError) else COULD_NOT
+    found = isinstance(error, IntegrityError | SignatureError | DriftError) and not isinstance(error, UsageError)
+    return FOUND if found else COULD_NOT
 
 
 def finish(codes: Iterable[int]) -> None:
@@ -37,6 +42,43 @@ def format_option(*more: str) -> Callable[[_Command], _Command]:
 
 def paths_argument(command: _Command) -> _Command:
     return click.argument("paths", metavar="PATH...", nargs=-1, required=True)(command)
+
+
+def trust_option(command: _Command) -> _Command:
+    text = "An allowed_signers file, or a file of public keys. May be repeated.  [default: TAPESEAL_TRUST]"
+    return click.option("--trust", metavar="FILE", multiple=True, help=text)(command)
+
+
+def trust_from(given: tuple[str, ...]) -> "Trust | None":
+    from tapeseal.cassette.trust import load_trust, required_trust
+
+    return load_trust(given, "--trust") if given else required_trust(None)
+
+
+def each_file(
+    paths: Iterable[str], style: str, act: Callable[[Path], tuple[str, dict[str, object]]], word: str
+) -> None:
+    """Do something to every cassette, report each, and exit. One bad file does not stop the rest."""
+    from tapeseal.cassette.discovery import find_cassettes
+    from tapeseal.tape.explain import count
+
+    results, codes = [], []
+    for path in find_cassettes(paths):
+        try:
+            said, details = act(path)
+            results.append({"path": str(path), "ok": True, **details})
+            line = f"ok    {path}: {said}"
+        except TapesealError as error:
+            codes.append(exit_code_for(error))
+            results.append({"path": str(path), "ok": False, "error": str(error)})
+            line = f"FAIL  {error}"
+        if style == "text":
+            say(line)
+    if style == "json":
+        print_json({"ok": not codes, "cassettes": results})
+    else:
+        say(f"{len(results) - len(codes)} of {count(len(results), 'cassette')} {word}")
+    finish(codes)
 
 
 def print_json(value: Any) -> None:

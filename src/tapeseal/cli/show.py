@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import click
@@ -22,12 +23,12 @@ def show(file: str, full: bool, style: str) -> None:
     Example:
       tapeseal show tests/cassettes/test_agent/test_refund.json
     """
-    from tapeseal.cassette.document import Cassette
+    from tapeseal.cassette.document import read_cassette
     from tapeseal.tape.differences import clip
     from tapeseal.tape.explain import count
     from tapeseal.tape.transcript import transcript
 
-    shown = transcript(Cassette.load(file))
+    shown = transcript(read_cassette(Path(file)))
     if style == "json":
         print_json(shown)
         return

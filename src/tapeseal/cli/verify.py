@@ -1,44 +1,40 @@
 """`tapeseal verify`."""
 
-from typing import Any
+from pathlib import Path
 
 import click
 
-from tapeseal.cli.output import exit_code_for, finish, format_option, paths_argument, print_json, say
-from tapeseal.errors import TapesealError
+from tapeseal.cli.output import each_file, format_option, paths_argument, trust_from, trust_option
 
 
 @click.command()
 @paths_argument
+@trust_option
 @format_option()
-def verify(paths: tuple[str, ...], style: str) -> None:
-    """Check that cassettes are intact.
+def verify(paths: tuple[str, ...], trust: tuple[str, ...], style: str) -> None:
+    """Check that cassettes are intact, and say who signed them.
+
+    With --trust, signers are named, and a cassette that none of them signed fails.
 
     \b
     Example:
       tapeseal verify tests
     """
-    from tapeseal.cassette.discovery import find_cassettes
-    from tapeseal.cassette.document import Cassette, requests_of
+    from tapeseal.cassette.document import keys_of, read_cassette, requests_of
+    from tapeseal.cassette.sshsig import fingerprint
     from tapeseal.tape.explain import count
 
-    results: list[dict[str, Any]] = []
-    codes = []
-    for path in find_cassettes(paths):
-        try:
-            cassette = Cassette.load(path, require_integrity=True)
-            requests_of(cassette)
-        except TapesealError as error:
-            codes.append(exit_code_for(error))
-            results.append({"path": str(path), "ok": False, "error": str(error)})
-            line = f"FAIL  {error}"
-        else:
-            results.append({"path": str(path), "ok": True, "origin": cassette.origin, "entries": len(cassette.entries)})
-            line = f"ok    {path}: {count(len(cassette.entries), 'call')}, {cassette.origin}"
-        if style == "text":
-            say(line)
-    if style == "json":
-        print_json({"ok": not codes, "cassettes": results})
-    else:
-        say(f"{len(results) - len(codes)} of {count(len(results), 'cassette')} intact")
-    finish(codes)
+    trusted = trust_from(trust)
+
+    def verify_one(path: Path) -> tuple[str, dict[str, object]]:
+        cassette = read_cassette(path, trust=trusted, require_integrity=True)
+        requests_of(cassette)
+        names = {signer.key: signer.name for signer in trusted.vouching(keys_of(cassette))} if trusted else {}
+        signers = [{"fingerprint": fingerprint(key), "trustedAs": names.get(key)} for key in keys_of(cassette)]
+        unnamed = "not trusted" if trusted else "trust not checked"
+        who = [f"{signer['fingerprint']} ({signer['trustedAs'] or unnamed})" for signer in signers]
+        line = f"{count(len(cassette.entries), 'call')}, {cassette.origin}, "
+        details = {"origin": cassette.origin, "entries": len(cassette.entries), "signers": signers}
+        return line + (f"signed by {' and '.join(who)}" if who else "unsigned"), {**details}
+
+    each_file(paths, style, verify_one, "intact and trusted" if trusted else "intact")

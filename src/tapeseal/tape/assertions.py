@@ -38,8 +38,8 @@ def assert_tool_calls(session: Session, expected: Iterable[Expected], ordered: b
             return
     message = (
         f"the tool calls of this run ({count(len(turns), 'turn')}) are not as expected\n"
-        f"  expected: {_listed(wanted)}\n"
-        f"  got:      {_listed((call.name, call.arguments) for call in made)}"
+        f"  expected: {_listed((name, session.redactor.value(arguments)) for name, arguments in wanted)}\n"
+        f"  got:      {_listed((call.name, session.redactor.value(call.arguments)) for call in made)}"
     )
     raise AssertionError(session.redactor.text(message))
 

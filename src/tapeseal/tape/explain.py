@@ -137,7 +137,7 @@ def _endpoint(matcher: Matcher, position: int) -> str:
 
 
 def _described(matcher: Matcher, position: int) -> str:
-    gist = _gist(requests_of(matcher.cassette)[position] or {})
+    gist = _gist(matcher.recorded_form(position)) if requests_of(matcher.cassette)[position] else ""
     return f"{noun_of(matcher.entries[position])} {position + 1} ({_endpoint(matcher, position)}) {gist}".rstrip()
 
 

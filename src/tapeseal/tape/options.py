@@ -7,8 +7,12 @@ from dataclasses import dataclass, fields
 from difflib import get_close_matches
 from typing import Any, Literal, TypedDict, get_args
 
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+from tapeseal.cassette.keys import KeySource, signing_key
 from tapeseal.cassette.redaction import Rule, compile_rules
 from tapeseal.cassette.shapes import is_secret_name
+from tapeseal.cassette.trust import Trust, TrustSource, required_trust
 from tapeseal.errors import UsageError
 from tapeseal.tape.ignore import Ignore
 from tapeseal.types import Message
@@ -33,6 +37,9 @@ class Keywords(TypedDict, total=False):
     allow_hosts: str | Iterable[str] | None
     block_hosts: str | Iterable[str] | None
     keep_headers: str | Iterable[str] | None
+    sign: KeySource | None
+    trust: TrustSource | None
+    require_integrity: bool
 
 
 @dataclass(frozen=True)
@@ -48,6 +55,9 @@ class Options:
     allow_hosts: tuple[str, ...]
     block_hosts: tuple[str, ...]
     keep_headers: frozenset[str]
+    sign: Ed25519PrivateKey | None
+    trust: Trust | None
+    require_integrity: bool
 
     @property
     def writes(self) -> bool:
@@ -65,8 +75,9 @@ def options_from(given: Mapping[str, Any]) -> Options:
     for name in keep_headers:
         if is_secret_name(name) or name.endswith("cookie"):
             raise UsageError(f"keep_headers= names {name!r}, which carries a credential and is never stored")
+    mode = resolve_mode(given.get("mode"))
     return Options(
-        mode=resolve_mode(given.get("mode")),
+        mode=mode,
         strict=_flag(given, "strict", True),
         ordered=_flag(given, "ordered", False),
         ignore=Ignore(given.get("ignore")),
@@ -77,6 +88,10 @@ def options_from(given: Mapping[str, Any]) -> Options:
         allow_hosts=_names(given, "allow_hosts"),
         block_hosts=_names(given, "block_hosts"),
         keep_headers=keep_headers,
+        # Keys are loaded before any call is paid for, and only where they are used: replay needs no private key.
+        sign=signing_key(given.get("sign")) if mode in ("record", "rerecord") else None,
+        trust=required_trust(given.get("trust")) if mode not in ("rerecord", "live") else None,
+        require_integrity=_flag(given, "require_integrity", False),
     )
 
 

@@ -5,10 +5,13 @@ import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import AbstractContextManager, aclosing, contextmanager, nullcontext
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from tapeseal.cassette.canonical import NotJSON
-from tapeseal.cassette.document import Cassette, source_of
+from tapeseal.cassette.document import Cassette, blaming, keys_of, read_cassette, source_of
+from tapeseal.cassette.keys import KeySource
+from tapeseal.cassette.trust import TrustSource
 from tapeseal.cassette.values import Json, layout_of, snapshot
 from tapeseal.errors import CassetteError, UsageError
 from tapeseal.tape import explain, raised, scope
@@ -174,12 +177,18 @@ class RecordingProvider(TapedProvider):
         *,
         hash_filter: HashFilter | None = None,
         redact: Rules | RedactResponse | None = None,
+        sign: KeySource | None = None,
         store_prompts: bool = True,
         record_errors: bool = False,
     ) -> None:
         self._redact = redact if callable(redact) else None
         self._rewritten: list[tuple[Message, Message]] = []
-        given = {"hash_filter": hash_filter, "store_prompts": store_prompts, "record_errors": record_errors}
+        given = {
+            "hash_filter": hash_filter,
+            "store_prompts": store_prompts,
+            "record_errors": record_errors,
+            "sign": sign,
+        }
         options = options_from({"mode": "rerecord", "redact": None if callable(redact) else redact, **given})
         super().__init__(Session(options, None, "the recording", _wrap_again), lambda: provider)
         self._real()
@@ -241,10 +250,16 @@ class ReplayProvider(TapedProvider):
         ignore: Rules | None = None,
         hash_filter: HashFilter | None = None,
         redact: Rules | None = None,
+        trust: TrustSource | None = None,
     ) -> None:
-        self._cassette = cassette if isinstance(cassette, Cassette) else Cassette.load(cassette)
         given = {"strict": strict, "ordered": ordered, "ignore": ignore, "hash_filter": hash_filter, "redact": redact}
-        self._options = options_from({"mode": "replay", **given})
+        self._options = options_from({"mode": "replay", "trust": trust, **given})
+        if not isinstance(cassette, Cassette | str | os.PathLike):
+            raise UsageError(f"ReplayProvider takes a Cassette or its path, not {type(cassette).__name__}")
+        self._cassette = cassette if isinstance(cassette, Cassette) else read_cassette(Path(cassette))
+        if self._options.trust is not None:
+            with blaming(source_of(self._cassette)):
+                self._options.trust.require(keys_of(self._cassette))
         self.reset()
 
     def reset(self) -> None:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from tapeseal.cassette.canonical import digest
-from tapeseal.cassette.document import Cassette, build, document_of, draft_of
+from tapeseal.cassette.document import Cassette, build, document_of, draft_of, signed
 from tapeseal.cassette.values import Json
 from tapeseal.errors import CassetteError
 from tapeseal.tape.calls import Outcome, Take
@@ -60,7 +60,9 @@ def to_cassette(session: Session, *, failures: bool = False, **envelope: Any) ->
     if session.options.hash_filter is not None:
         fields["hashFilter"] = True
     fields |= {key: value for key, value in envelope.items() if value is not None}
-    return build(drafts, session.redactor, **fields)
+    cassette = build(drafts, session.redactor, {key: value for key, value in fields.items() if value is not None})
+    # A failed take is not something to vouch for.
+    return cassette if failures else signed(cassette, session.options.sign)
 
 
 def _draft(session: Session, take: Take, outcome: Outcome) -> Json:

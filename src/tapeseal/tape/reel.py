@@ -6,9 +6,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from tapeseal.cassette import storage
-from tapeseal.cassette.document import Cassette, document_of
-from tapeseal.errors import CassetteError, IntegrityError, TapesealError, TapesealWarning
+from tapeseal.cassette import naming, storage
+from tapeseal.cassette.document import Cassette, blaming, document_of, keys_of, read_cassette
+from tapeseal.cassette.trust import Signer, Trust
+from tapeseal.errors import CassetteError, IntegrityError, SignatureError, TapesealError, TapesealWarning
 from tapeseal.tape import recording
 from tapeseal.tape.options import Options
 from tapeseal.tape.session import Session
@@ -29,7 +30,6 @@ class Place:
     side_name: str
     """This cassette's path below each part of that folder, without a suffix."""
     command: Callable[[str], str]
-    require_integrity: bool = False
 
 
 class Reel:
@@ -37,6 +37,7 @@ class Reel:
         self.place = place
         self.written = False
         self.failed_take: Path | None = None
+        self._notes: list[str] = []
         self._stamp = self._file_stamp() if load else None
         old = self._load(options) if self._stamp and options.mode in ("replay", "record") else None
         self.session = Session(options, old, storage.shown(place.path), place.command)
@@ -57,14 +58,16 @@ class Reel:
     def commit(self) -> None:
         """The run passed: replace the cassette, if the mode and the run call for it."""
         session, path = self.session, self.place.path
-        if not session.options.writes or session.frozen or recording.is_unchanged(session):
+        if not session.options.writes or session.frozen:
+            return
+        if session.matcher and recording.is_unchanged(session) and self._is_named_for_here(session.matcher.cassette):
             return
         if session.takes or self._stamp:
             cassette = recording.to_cassette(session, name=self.place.name)
             if self._file_stamp() != self._stamp:
                 self._yield_to_other_writer(cassette)
                 return
-            notes = self._keep_old_copy()
+            notes = self._notes + self._keep_old_copy()
             cassette.save(path)
             self.written = True
             notes += dict.fromkeys(f"{take.label}: {line}" for take in session.takes for line in advice_for(take.label))
@@ -100,13 +103,43 @@ class Reel:
             storage.write_file(ignore_file, b"*\n")
         return self.place.side_folder / part / (self.place.side_name + suffix)
 
-    def _load(self, options: Options) -> Cassette:
+    def _load(self, options: Options) -> Cassette | None:
+        """The cassette, if this run may take answers from it."""
         try:
-            return Cassette.load(self.place.path, require_integrity=self.place.require_integrity)
-        except (CassetteError, IntegrityError) as error:
+            old = read_cassette(self.place.path, require_integrity=options.require_integrity)
+        except (CassetteError, IntegrityError, SignatureError) as error:
             raise type(error)(
                 f"{error}\nTo replace it with a new recording: {self.place.command('rerecord')}"
             ) from None
+        # Reused answers go out under this run's signature, or with a fresh cassette's hashes.
+        reusing = options.mode == "record" and old.origin != "edited"
+        if reusing and old.version == 1:
+            self._notes.append("it was version 1, which cannot be checked, so every call was made anew.")
+            return None
+        own = (Signer(options.sign.public_key().public_bytes_raw(), "you"),) if options.sign and reusing else ()
+        trust = Trust((*(options.trust.signers if options.trust else ()), *own))
+        if not trust.signers:
+            return old
+        try:
+            with blaming(storage.shown(self.place.path)):
+                trust.require(keys_of(old))
+                if not self._is_named_for_here(old):
+                    raise SignatureError(naming.misplaced(old.name))
+        except SignatureError:
+            if not reusing:
+                raise
+            self._notes.append("no trusted key had signed it for this test, so every call was made anew.")
+            return None
+        return old
+
+    def _is_named_for_here(self, cassette: Cassette) -> bool:
+        name, ours = cassette.name, self.place.name
+        if name is None:
+            return "::" not in ours
+        both_tests = "::" in name and "::" in ours
+        return name == ours or (
+            naming.belongs_at(name, self.place.path) and (not both_tests or naming.same_module(name, ours))
+        )
 
     def _file_stamp(self) -> tuple[int, int, int] | None:
         try:
@@ -122,7 +155,7 @@ class Reel:
             return [(entry["promptHash"], entry["response"]) for entry in document_of(cassette)["entries"]]
 
         with suppress(TapesealError):
-            if content(Cassette.load(self.place.path)) == content(ours):
+            if content(read_cassette(self.place.path)) == content(ours):
                 return
         raise CassetteError(
             f"{self.session.source} was written by something else during this run. "
@@ -131,14 +164,14 @@ class Reel:
 
     def _keep_old_copy(self) -> list[str]:
         """Recording again cannot bring back an edit, nor calls that were not seen this time."""
-        if self._stamp is None or (self.session.takes and self.session.options.mode == "record"):
+        if self._stamp is None or (self.session.takes and self.session.options.mode == "record" and not self._notes):
             return []
         try:
-            old = Cassette.load(self.place.path, require_integrity=True)
+            old = read_cassette(self.place.path, require_integrity=True)
             if old.origin != "edited" and (self.session.takes or not old.entries):
                 return []
             what = "an edited cassette" if old.origin == "edited" else "the old cassette"
-        except (CassetteError, IntegrityError):
+        except (CassetteError, IntegrityError, SignatureError):
             what = "a file that failed its checks"
         with suppress(CassetteError):
             storage.write_file(path := self.side_path("replaced", ".take"), storage.read_file(self.place.path))

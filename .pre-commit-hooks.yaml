@@ -1,0 +1,13 @@
+- id: tapeseal-gate
+  name: tapeseal gate
+  description: Pass only intact cassettes that a trusted key signed and that hold no secret.
+  entry: tapeseal gate
+  args: [--trust, allowed_signers]
+  language: python
+  files: (^|/)cassettes/.*\.json$
+- id: tapeseal-verify
+  name: tapeseal verify
+  description: Pass only intact cassettes, signed or not.
+  entry: tapeseal verify
+  language: python
+  files: (^|/)cassettes/.*\.json$

@@ -1,0 +1,76 @@
+"""`tapeseal gate`."""
+
+import os
+import re
+from datetime import timedelta
+from typing import Any
+
+import click
+
+from tapeseal.cli import output
+from tapeseal.errors import UsageError
+
+_HOURS = {"h": 1, "d": 24, "w": 24 * 7, "": 24}
+
+
+def _age(context: click.Context, option: click.Parameter, text: str | None) -> timedelta | None:
+    match = re.fullmatch(r"(\d{1,6}) ?([hdw]?)", text or "")
+    if text is not None and match is None:
+        raise click.BadParameter("write a number of hours, days or weeks, such as 12h, 90d or 8w")
+    return timedelta(hours=int(match[1]) * _HOURS[match[2]]) if match else None
+
+
+@click.command()
+@output.paths_argument
+@output.trust_option
+@click.option("--max-age", metavar="AGE", callback=_age, help="Also refuse what is older than this, such as 90d.")
+@click.option("--refuse-edited", is_flag=True, help="Also refuse what was edited and sealed.")
+@click.option("--refuse-imported", is_flag=True, help="Also refuse what was imported from another recorder.")
+@output.format_option("github")
+def gate(
+    paths: tuple[str, ...],
+    trust: tuple[str, ...],
+    max_age: timedelta | None,
+    refuse_edited: bool,
+    refuse_imported: bool,
+    style: str,
+) -> None:
+    """Pass only intact cassettes that a trusted key signed and that hold no secret.
+
+    Under GitHub Actions, offenders are also printed as annotations.
+
+    \b
+    Example:
+      tapeseal gate tests --trust allowed_signers --max-age 90d
+    """
+    from tapeseal.cassette.discovery import find_cassettes
+    from tapeseal.cassette.gate import Gate
+    from tapeseal.tape.explain import count
+
+    trusted = output.trust_from(trust)
+    if trusted is None:
+        raise UsageError("no trust given, so nothing can pass. Pass --trust FILE or set TAPESEAL_TRUST")
+    origins = ("edited",) * refuse_edited + ("imported",) * refuse_imported
+    rules = Gate(trusted, max_age, origins)
+    files = find_cassettes(paths)
+    annotate = style == "github" or (style == "text" and os.environ.get("GITHUB_ACTIONS") == "true")
+    offenders: list[dict[str, Any]] = []
+    for path in files:
+        for reason, message in rules.offences(path):
+            offenders.append({"path": str(path), "reason": reason, "message": message})
+            if annotate:
+                where = f"file={_escaped(path.as_posix(), ':,')},title=tapeseal gate%3A {reason}"
+                output.say(f"::error {where}::{_escaped(message)}")
+            if style == "text":
+                output.say(f"FAIL  {path}: {message} [{reason}]".replace("\n", " "))
+    if style == "json":
+        output.print_json({"ok": not offenders, "checked": len(files), "offenders": offenders})
+    else:
+        passed = len(files) - len({offender["path"] for offender in offenders})
+        output.say(f"{passed} of {count(len(files), 'cassette')} passed the gate")
+    output.finish(output.COULD_NOT if offender["reason"] == "unreadable" else output.FOUND for offender in offenders)
+
+
+def _escaped(text: str, also: str = "") -> str:
+    """A file's name or content must not be able to end the annotation and start a command of its own."""
+    return re.sub(f"[%\r\n{also}]", lambda match: f"%{ord(match[0]):02X}", text)

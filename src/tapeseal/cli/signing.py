@@ -1,0 +1,89 @@
+"""`tapeseal keygen`, `sign` and `seal`."""
+
+import os
+import sys
+from pathlib import Path
+
+import click
+
+from tapeseal.cli.output import each_file, format_option, paths_argument, print_json, say
+from tapeseal.errors import UsageError
+
+
+@click.command()
+@click.argument("file", type=click.Path(path_type=Path))
+@click.option("--comment", default="tapeseal", show_default=True, help="The key's name, such as your e-mail address.")
+@click.option("--encrypt", is_flag=True, help="Lock the key with a passphrase, typed or in TAPESEAL_KEY_PASSPHRASE.")
+@format_option()
+def keygen(file: Path, comment: str, encrypt: bool, style: str) -> None:
+    """Make an Ed25519 key pair: FILE and FILE.pub.
+
+    \b
+    Example:
+      tapeseal keygen ~/.ssh/tapeseal
+      cat ~/.ssh/tapeseal.pub >> allowed_signers
+    """
+    from tapeseal.cassette import keys
+
+    passphrase = os.environ.get(keys.PASSPHRASE_VARIABLE) if encrypt else None
+    if encrypt and not passphrase:
+        passphrase = click.prompt("Passphrase", hide_input=True, confirmation_prompt=True, err=True)
+    line = keys.generate(file, comment, passphrase)
+    if style == "json":
+        print_json({"privateKeyFile": str(file), "publicKeyFile": f"{file}.pub", "publicKey": line})
+    else:
+        say(line)
+        say(f"Wrote {file} (keep it out of the repository) and {file}.pub (add it to your trust file).", err=True)
+
+
+@click.command()
+@paths_argument
+@click.option(
+    "--key", metavar="FILE", help="An Ed25519 private key, OpenSSH or PKCS8.  [default: TAPESEAL_SIGNING_KEY]"
+)
+@format_option()
+def sign(paths: tuple[str, ...], key: str | None, style: str) -> None:
+    """Vouch for cassettes. Other people's signatures stay.
+
+    \b
+    Example:
+      tapeseal sign tests --key ~/.ssh/id_ed25519
+    """
+    from tapeseal.cassette import keys
+    from tapeseal.cassette.document import read_cassette, requests_of, signed
+
+    source = key or os.environ.get(keys.KEY_VARIABLE)
+    if not source:
+        raise UsageError(f"no key given. Pass --key FILE or set {keys.KEY_VARIABLE}; `tapeseal keygen FILE` makes one")
+    ask = (lambda: click.prompt("Passphrase", hide_input=True, err=True)) if sys.stdin.isatty() else None
+    private = keys.load_private_key(source, label="--key" if key else keys.KEY_VARIABLE, ask=ask)
+
+    def sign_one(path: Path) -> tuple[str, dict[str, object]]:
+        cassette = read_cassette(path, require_integrity=True)
+        requests_of(cassette)
+        result = signed(cassette, private)
+        if result is not cassette:
+            result.save(path)
+        said = "already signed with this key" if result is cassette else "signed"
+        return f"{said} ({cassette.origin})", {"changed": result is not cassette, "origin": cassette.origin}
+
+    each_file(paths, style, sign_one, "signed")
+
+
+@click.command()
+@paths_argument
+@format_option()
+def seal(paths: tuple[str, ...], style: str) -> None:
+    """Write new hashes after a deliberate edit. The origin becomes "edited", and signatures go.
+
+    \b
+    Example:
+      tapeseal seal tests/cassettes/test_agent/test_refund.json
+    """
+    from tapeseal.tape import sealing
+
+    def seal_one(path: Path) -> tuple[str, dict[str, object]]:
+        changed = sealing.seal(path)
+        return "sealed as edited, with no signature" if changed else "not edited, so left alone", {"changed": changed}
+
+    each_file(paths, style, seal_one, "in order")

@@ -1,0 +1,83 @@
+"""`seal`: new hashes for a cassette that a person has edited."""
+
+import json
+import re
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+from tapeseal import wire
+from tapeseal.cassette import chain, storage
+from tapeseal.cassette.canonical import canonical, dumps
+from tapeseal.cassette.document import blaming, build, check_outline, draft_of, verify
+from tapeseal.cassette.packing import unpack
+from tapeseal.cassette.redaction import Redactor
+from tapeseal.cassette.schema import check_shape
+from tapeseal.cassette.scrubbing import find_secret
+from tapeseal.cassette.values import Json
+from tapeseal.errors import CassetteError, TapesealError, TapesealWarning
+from tapeseal.tape.turns import read_wire, response_json, stored_response
+
+
+def seal(path: Path) -> bool:
+    """False if there was nothing to seal, and then the file keeps its origin and its signatures."""
+    source = storage.shown(path)
+    with blaming(source):
+        document = storage.parse_file(storage.read_file(path))
+        check_outline(document)
+        with suppress(TapesealError):
+            verify(document, require_integrity=True)
+            if not find_secret(document):
+                return False
+        canonical(document)
+        entries = document["entries"]
+        check_shape({**document, "entries": [{"turnIndex": 0, "promptHash": "", **entry} for entry in entries]}, 1)
+        for position, entry in enumerate(entries):
+            if entry.get("request") is None and "promptHash" not in entry:
+                raise CassetteError(f"entry {position} has neither a request nor a promptHash")
+            if entry.get("kind", "turn") == "turn":
+                _reconcile(document, entry, f"{source}: entry {position}")
+        try:
+            requests = unpack(entries)
+        except ValueError as error:
+            raise CassetteError(f"{error}. Write out there what the reference stood for") from None
+    filtered = bool(document.get("hashFilter"))
+    drafts = [
+        draft_of(entry, request, keep_prompt_hash=filtered) for entry, request in zip(entries, requests, strict=True)
+    ]
+    envelope = {
+        key: value for key, value in document.items() if key not in ("version", "entries", "envelopeHash", "signatures")
+    }
+    if not re.fullmatch("[0-9a-f]{32}", str(envelope.get("cassetteId"))):
+        envelope.pop("cassetteId", None)
+    build(drafts, Redactor(), envelope | {"origin": "edited"}).save(path)
+    return True
+
+
+def _reconcile(document: Json, entry: Json, where: str) -> None:
+    """An answer stands twice: readably, and as it is served. Carry an edit of either over to the other."""
+    readable = stored_response(entry)
+    if "".join(entry.get("chunks", ())) != readable.message.content:
+        entry.pop("chunks", None)
+    if "wire" not in entry or "format" not in entry:
+        return
+    try:
+        served = read_wire(entry["format"], entry["wire"])
+    except wire.Unreadable:
+        return
+    if served == readable:
+        return
+    if not chain.response_was_changed(document, entry):
+        entry["response"] = response_json(served)
+        return
+    body = entry["wire"].get("body", "")
+    for old in (dumps(served.message.content).decode(), json.dumps(served.message.content)):
+        body = body.replace(old, dumps(readable.message.content).decode())
+    with suppress(wire.Unreadable):
+        if read_wire(entry["format"], {"body": body}) == readable:
+            entry["wire"]["body"] = body
+            return
+    message = (
+        f"{where}: `response` was edited, but the client is served `wire`. Make the same edit there and seal again."
+    )
+    warnings.warn(message, TapesealWarning, stacklevel=2)
