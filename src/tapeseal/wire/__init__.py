@@ -1,40 +1,66 @@
-"""One codec per vendor format: pure functions between its wire JSON and the neutral types."""
+"""Pure functions between the vendors' wire formats and the neutral types.
+
+`extra[format]` on a neutral value is what is left of the wire object once the neutral fields are taken out, and
+writing merges it back. A key that starts with an underscore is a note on the wire's shape and is never sent.
+"""
 
 import re
 from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from tapeseal.wire.framing import split_events as split_events
+from tapeseal.wire.events import Splitter, split_events
+from tapeseal.wire.values import Unreadable
 
 if TYPE_CHECKING:
-    from tapeseal.wire.base import Codec
+    from tapeseal.wire.base import Codec, Reader, Written
 
-_PATHS = {
-    "openai_chat": r"/chat/completions",
-    "openai_responses": r"/responses",
-    "anthropic_messages": r"/v1/messages|/anthropic/models/(?!count-tokens)[^/]+:(?:rawPredict|streamRawPredict)"
-    r"|/model/[^/]*anthropic\.[^/]+/invoke",
-    "gemini": r":(?:generateContent|streamGenerateContent)",
-    "ollama_chat": r"/api/chat",
-    "ollama_generate": r"/api/generate",
+__all__ = ["FORMATS", "Codec", "Reader", "Splitter", "Unreadable", "Written", "codec", "format_of", "split_events"]
+
+_HOMES = {
+    "openai_chat": "openai_chat",
+    "openai_responses": "openai_responses",
+    "anthropic_messages": "anthropic_messages",
+    "ollama_chat": "ollama.chat",
+    "ollama_generate": "ollama.generate",
+    "gemini": "gemini",
 }
-_PATH = re.compile("(?:" + "|".join(f"(?P<{name}>{path})" for name, path in _PATHS.items()) + ")/?$")
+FORMATS = tuple(_HOMES)
 
-
-class Unreadable(Exception):
-    """A body is not in this format at all."""
+_PATH = re.compile(r"(?:[A-Za-z][\w+.-]*://[^/?#]*)?([^?#]*)")
+_RAW_PREDICT = r"/models/(?!count-tokens)[^/]+(?::|%3[Aa])(?:streamR|r)awPredict"
+_ENDPOINT = re.compile(
+    rf"""/(?:
+      (?P<openai_chat>chat/completions|publishers/mistralai{_RAW_PREDICT})
+    | (?P<openai_responses>responses)
+    | (?P<anthropic_messages>v1/messages|publishers/anthropic{_RAW_PREDICT}|model/[^/]*anthropic\.[^/]+/invoke)
+    | (?P<ollama_chat>api/chat)
+    | (?P<ollama_generate>api/generate)
+    | (?P<gemini>[^/]+(?::|%3[Aa])(?:streamG|g)enerateContent)
+    )/?\Z""",
+    re.VERBOSE,
+)
 
 
 def format_of(method: str, url: str) -> str | None:
-    """The format that a call's path suggests, whichever host serves it."""
-    match = _PATH.search(url.partition("?")[0].replace("%3A", ":")) if method.upper() == "POST" else None
-    return match.lastgroup if match else None
+    """The format that a call to this endpoint speaks, on any host. Only its body can confirm that."""
+    path = _PATH.match(url) if method.upper() == "POST" else None
+    endpoint = path and _ENDPOINT.search(path[1])
+    return endpoint.lastgroup if endpoint else None
 
 
 @cache
 def codec(name: str) -> "Codec":
-    if name not in _PATHS:
-        raise Unreadable(f"there is no format {name!r}")
-    found: Codec = import_module(f"tapeseal.wire.{name}").CODEC
+    """The codec of a format, loaded on first use."""
+    if name not in _HOMES:
+        raise Unreadable(f"Unknown wire format {name!r}. The known ones are {', '.join(FORMATS)}.")
+    found: Codec = import_module(f"{__name__}.{_HOMES[name]}").CODEC
     return found
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in ("Codec", "Reader", "Written"):
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.base"), name)

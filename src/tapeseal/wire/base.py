@@ -1,144 +1,204 @@
-"""What all codecs share: a stream is folded into the body that a plain call would have had, and read as that."""
+"""What every codec does alike."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from tapeseal.types import Message, Request, Response, StopReason
-from tapeseal.wire import Unreadable
-from tapeseal.wire.framing import fields_of
-from tapeseal.wire.loose import Json, dumps, error_in, loads, mended, objs, own, stop_reason, text
-from tapeseal.wire.writing import Writing, Written
+import jiter
+
+from tapeseal.types import Message, Request, Response, StopReason, Usage
+from tapeseal.wire.draft import Draft
+from tapeseal.wire.events import DONE, payloads, split_events
+from tapeseal.wire.values import Json, Unreadable, dumps, filled, loads, obj, objects, plain, string
+
+
+@dataclass(frozen=True)
+class Written:
+    """A request in one wire format."""
+
+    path: str
+    """Relative to the base URL of the vendor's SDK."""
+    body: dict[str, Any]
+    lost: list[str]
+    """What this format could not carry, a sentence each."""
 
 
 class Reader(ABC):
-    """Folds a stream's events as they come."""
+    """Assembles a response from a stream's events. A plain body is a stream of one."""
 
-    def __init__(self, codec: "Codec") -> None:
-        self.finished = False
-        """The terminal event has come."""
-        self.understood = False
-        self.error: str | None = None
-        self._codec = codec
+    format: ClassVar[str]
+    stop_reasons: ClassVar[Mapping[str, StopReason]]
+
+    def __init__(self, *, streamed: bool = True) -> None:
+        self.complete = not streamed
+        """Whether the terminal event has come."""
+        self._streamed = streamed
+        self._model = ""
+        self._finish = ""
+        self._usage: Json = {}
+        self._extra: Json = {}
+        self._error: str | None = None
+        self._understood = self._puzzled = False
+        self._half_pair = ""
 
     @abstractmethod
-    def fold(self, data: Json) -> str:
-        """Take one event's data, and return the visible text that it adds."""
+    def _accept(self, payload: Json) -> str | None:
+        """Take in a payload. Its new visible text, or None if it is not of this format."""
 
     @abstractmethod
-    def body(self) -> Json: ...
+    def _message(self) -> Message:
+        """The answer so far."""
+
+    @abstractmethod
+    def _tokens(self) -> Usage:
+        """The counts so far."""
+
+    def _on_done_marker(self) -> None:
+        self.complete = True
 
     def feed(self, event: str) -> str:
-        name, lines = fields_of(event)
-        with _reading():
-            return "".join(self.take(data, name) for data in self._payloads(name, lines))
+        """Take in one event, and return its visible text. Never raises: what makes no sense is passed over."""
+        text = self._half_pair
+        for payload in payloads(event):
+            text += self._take(payload)
+        # A server that counts in UTF-16 can end a delta in the middle of a character.
+        self._half_pair = text[-1] if text and "\ud800" <= text[-1] <= "\udbff" else ""
+        return string(plain(text[:-1] if self._half_pair else text))
 
-    def take(self, data: Json, name: str = "") -> str:
-        error = error_in(data) or (text(data.get("message")) or dumps(data) if name == "error" else None)
+    def _take(self, payload: Any) -> str:
+        if payload is DONE:
+            self._on_done_marker()
+            return ""
+        fields = obj(payload)
+        text = self._accept(fields)
+        error = real_error(fields)
+        if not error and text is None and (not self._streamed or "error" in (fields.get("type"), fields.get("object"))):
+            error = _bare_error(fields)
         if error:
-            self.error, self.finished, self.understood = self.error or error, True, True
-        return self.fold({"type": name, **data} if name else data)
+            self._fail(error)
+        elif text is None:
+            self._puzzled = True
+            return ""
+        self._understood = True
+        return text or ""
+
+    def _fail(self, error: Any) -> None:
+        self._error = self._error or _error_text(error)
+        self.complete = True
 
     def response(self) -> Response:
-        if not self.understood:
-            raise Unreadable(f"no event of the stream is {self._codec.name}")
-        with _reading():
-            response = self._codec.response_from(mended(self.body()))
-            if self.error:
-                return response.replace(error=mended(self.error), stop_reason="error")
-        if response.stop_reason is None and self.finished and response.message.tool_calls:
-            return response.replace(stop_reason="tool_calls")
-        return response
+        """The response so far. Raises `Unreadable` if all that came is of another format."""
+        if not self._understood and (self._puzzled or not self._streamed):
+            raise Unreadable(f"The body is not a response in the {self.format} format.")
+        message = self._message()
+        stop_reason = self._stop_reason(message)
+        extra = filled(self._extra | {"stop_reason": self._finish if stop_reason == "other" else None})
+        return Response(
+            message=message,
+            model=plain(self._model) or None,
+            stop_reason=stop_reason,
+            usage=self._tokens(),
+            error=plain(self._error or (self._finish if stop_reason == "error" else None)),
+            extra={self.format: plain(extra)} if extra else {},
+        )
 
-    def _payloads(self, name: str, lines: list[str]) -> list[Json]:
-        data = "\n".join(lines)
-        if data.startswith("[DONE]"):
-            self.finished = True
-            return []
-        try:
-            return objs(loads(data)) if data else []
-        except ValueError:
-            if len(lines) > 1:  # Some servers leave out the blank line between events.
-                return [payload for line in lines for payload in self._payloads(name, [line])]
-            return [{"error": data}] if name == "error" else []
+    def _stop_reason(self, message: Message) -> StopReason | None:
+        if self._error:
+            return "error"
+        if not self._finish and not self.complete:
+            return None
+        reason = self.stop_reasons.get(self._finish.lower(), "other") if self._finish else "stop"
+        if reason != "stop":
+            return reason
+        if message.tool_calls:
+            return "tool_calls"
+        return "refusal" if any(block.kind == "refusal" for block in message.blocks) else "stop"
 
 
-class Codec(ABC):
-    name: ClassVar[str]
-    stop_reasons: ClassVar[dict[str, StopReason]]
+def real_error(holder: Json) -> Any:
+    """The `error` field, unless it is only an empty placeholder."""
+    error = holder.get("error")
+    return None if isinstance(error, dict) and not any(error.values()) else error
 
-    @abstractmethod
-    def reader(self) -> Reader: ...
 
-    @abstractmethod
-    def is_response(self, body: Json) -> bool: ...
+def _bare_error(fields: Json) -> Any:
+    """The error in a body with no `error` field, as gateways and web frameworks send them."""
+    message = fields.get("message") or fields.get("Message")
+    if "error" in (fields.get("type"), fields.get("object")):
+        return message or fields
+    return string(message) or fields.get("detail") or objects(fields.get("errors"))
 
-    @abstractmethod
-    def response_from(self, body: Json) -> Response: ...
 
-    @abstractmethod
-    def request_from(self, body: Json, url: str) -> Request: ...
+def _error_text(error: Any) -> str:
+    first = error[0] if isinstance(error, list) and error else error
+    try:
+        return string(first) or string(obj(first).get("message")) or dumps(plain(error))
+    except Unreadable:
+        return "error"
 
-    @abstractmethod
-    def request_to(self, writing: Writing, stream: bool) -> tuple[str, Json]:
-        """The path below the vendor's usual base URL, and the body."""
 
-    def read_request(self, body: Any, url: str = "") -> Request:
+@dataclass(frozen=True)
+class Codec:
+    """One wire format. Its `read_*` methods raise only `Unreadable`."""
+
+    _reader: type[Reader]
+    _read: Callable[[Json, str], Request]
+    _write: Callable[[Request, Draft, bool], tuple[str, Json]]
+
+    @property
+    def name(self) -> str:
+        return self._reader.format
+
+    def read_request(self, body: Any, url: str) -> Request:
+        """The request in a parsed JSON body, which is left unchanged."""
         if not isinstance(body, dict):
-            raise Unreadable("the request is not a JSON object")
-        with _reading():
-            return self.request_from(body, url)
+            raise Unreadable(f"A request in the {self.name} format is a JSON object.")
+        fields = plain(body)
+        fields.pop("stream", None)
+        return self._read(fields, plain(url))
 
     def write_request(self, request: Request, *, stream: bool = False) -> Written:
-        writing = Writing(self.name, request)
-        path, body = self.request_to(writing, stream)
-        return Written(path, body, writing.lost())
+        draft = Draft(self.name)
+        path, body = self._write(request, draft, stream)
+        return Written(path, body, draft.lost)
+
+    def reader(self) -> Reader:
+        return self._reader()
 
     def read_response(self, body: str | list[str]) -> Response:
-        """From a body's exact text, or from a stream's events."""
+        """The response in a body's exact text, or in its events."""
+        events = split_events(body, "") if isinstance(body, str) else body
+        if events is None or (len(events) == 1 and events[0].lstrip().startswith(("{", "["))):
+            return self._read_whole(body if isinstance(body, str) else body[0])
         reader = self.reader()
-        if isinstance(body, list):
-            for event in body:
-                reader.feed(event)
-            return reader.response()
-        with _reading():
-            value = loads(body)
-            if isinstance(value, list):  # A stream written as one array.
-                for data in objs(value):
-                    reader.take(data)
-                return reader.response()
-            value = mended(value) if "\\ud" in body or "\\uD" in body else value
-            error = error_in(value)
-            if self.is_response(value):
-                response = self.response_from(value)
-                return response.replace(error=error, stop_reason="error") if error else response
-            if error:
-                return Response(message=Message(role="assistant"), stop_reason="error", error=error)
-        raise Unreadable(f"the body is not {self.name}")
+        for event in events:
+            reader.feed(event)
+        return reader.response()
+
+    def _read_whole(self, text: str) -> Response:
+        value = _document(text.lstrip("\ufeff \t\r\n"))
+        reader = self._reader(streamed=isinstance(value, list))
+        for payload in value if isinstance(value, list) and value else [value]:
+            reader._take(payload)
+        return reader.response()
 
     def is_complete(self, events: list[str]) -> bool:
+        """Whether a stream holds its terminal event."""
         reader = self.reader()
-        try:
-            for event in events[-8:]:
-                reader.feed(event)
-        except Unreadable:
-            return False
-        return reader.finished
-
-    def respond(self, message: Message, word: Any, **fields: Any) -> Response:
-        """A response whose stop reason is the vendor's `word`, made neutral."""
-        reason = stop_reason(word, self.stop_reasons, has_calls=bool(message.tool_calls))
-        if reason in (None, "stop") and any(block.kind == "refusal" for block in message.blocks):
-            reason = "refusal"
-        extra = own(self.name, {"$stopReason": word} if reason in ("other", "error") else {})
-        return Response(message=message, stop_reason=reason, extra=extra, **fields)
+        for event in reversed(events):
+            reader.feed(event)
+            if reader.complete:
+                return True
+        return False
 
 
-@contextmanager
-def _reading() -> Iterator[None]:
-    """Recording must never depend on a codec, so a shape that none foresaw is unreadable and not a crash."""
-    try:
-        yield
-    except (ValueError, TypeError, AttributeError, LookupError, RecursionError) as error:
-        raise Unreadable(str(error)) from error
+def _document(text: str) -> Any:
+    with suppress(ValueError):
+        return loads(text)
+    if text.startswith("["):
+        # Gemini streams one long array, which a client may stop reading.
+        with suppress(ValueError):
+            return jiter.from_json(text.encode(), partial_mode=True)
+    raise Unreadable("The body is neither JSON nor a stream.")

@@ -1,67 +1,126 @@
-"""Message events, folded into one message."""
+"""Messages responses, plain or streamed."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import ClassVar
 
-from tapeseal.wire.base import Codec, Reader
-from tapeseal.wire.loose import Json, given, loads, obj, objs, text
+from tapeseal.types import Message, StopReason, Usage
+from tapeseal.wire.anthropic_messages.read import NAME, read_block
+from tapeseal.wire.base import Reader
+from tapeseal.wire.pieces import assemble
+from tapeseal.wire.values import Json, count, exact, filled, obj, objects, plain, present, string, total
 
-_PIECES = ("text", "thinking", "signature", "partial_json", "content", "encrypted_content")
+# The field of a delta that holds a fragment, and the kind of block that it implies.
+_FRAGMENTS = {
+    "text_delta": ("text", "text"),
+    "thinking_delta": ("thinking", "thinking"),
+    "input_json_delta": ("partial_json", "tool_use"),
+}
+
+
+class _Block:
+    def __init__(self, start: Json) -> None:
+        self.fields = start
+        self.fragments: defaultdict[str, list[str]] = defaultdict(list)
+
+    def wire(self) -> Json:
+        block = present(self.fields)
+        for key, fragments in self.fragments.items():
+            text = "".join(fragments)
+            if key != "partial_json":
+                block[key] = string(block.get(key)) + text
+            elif text.strip() and block.get("type") == "tool_use":
+                block["input"] = text
+            else:
+                with suppress(ValueError):
+                    block["input"] = exact(text)
+        return dict(plain(filled(block) if block.get("type") == "text" else block))
 
 
 class MessagesReader(Reader):
-    def __init__(self, codec: Codec) -> None:
-        super().__init__(codec)
-        self._message: Json = {}
-        self._usage: Json = {}
-        self._blocks: list[tuple[Json, dict[str, list[str]]]] = []
-        self._places: dict[Any, int] = {}
+    format = NAME
+    stop_reasons: ClassVar[Mapping[str, StopReason]] = {
+        **dict.fromkeys(("end_turn", "stop_sequence", "stop"), "stop"),
+        **dict.fromkeys(("max_tokens", "model_context_window_exceeded"), "length"),
+        **dict.fromkeys(("pause_turn", "compaction"), "pause"),
+        "tool_use": "tool_calls",
+        "refusal": "refusal",
+    }
 
-    def fold(self, data: Json) -> str:
-        kind = text(data.get("type"))
-        self.understood |= kind.startswith(("message_", "content_block_"))
-        self.finished |= kind == "message_stop"
+    def __init__(self, *, streamed: bool = True) -> None:
+        super().__init__(streamed=streamed)
+        self._blocks: list[_Block] = []
+        self._open: dict[int | None, _Block] = {}
+
+    def _accept(self, payload: Json) -> str | None:
+        kind = payload.get("type")
+        if kind == "content_block_delta":
+            return self._add(count(payload.get("index")), obj(payload.get("delta")))
+        if kind == "content_block_start":
+            return self._start(count(payload.get("index")), obj(payload.get("content_block")))
         if kind == "message_start":
-            self._message = obj(data.get("message"))
-            self._usage = given(**obj(self._message.get("usage")))
-            return "".join(self._start(index, block) for index, block in enumerate(objs(self._message.get("content"))))
+            return self._whole(obj(payload.get("message")))
         if kind == "message_delta":
-            self._message |= given(**obj(data.get("delta")))
-            # Counts are running totals. Gateways fill those that they do not repeat with 0.
-            self._usage |= {
-                key: count for key, count in given(**obj(data.get("usage"))).items() if count or key not in self._usage
-            }
-        elif kind == "content_block_start":
-            return self._start(data.get("index"), obj(data.get("content_block")))
-        elif kind == "content_block_delta":
-            return self._delta(data.get("index"), obj(data.get("delta")))
+            self._outcome(obj(payload.get("delta")) | {"usage": payload.get("usage")})
+        elif kind == "message_stop":
+            self.complete = True
+        elif "content" in payload and (payload.get("role") == "assistant" or "stop_reason" in payload):
+            return self._whole(payload)
+        elif kind not in ("ping", "content_block_stop"):
+            return None
         return ""
 
-    def _start(self, index: Any, block: Json) -> str:
-        self._places[str(index)] = len(self._blocks)
-        self._blocks.append((dict(block), defaultdict(list)))
-        return text(block.get("text"))
+    def _whole(self, message: Json) -> str:
+        self._model = string(message.get("model")) or self._model
+        self._outcome(message)
+        content = message.get("content")
+        blocks = [{"type": "text", "text": content}] if isinstance(content, str) else objects(content)
+        return "".join(self._start(index, block) for index, block in enumerate(blocks))
 
-    def _delta(self, index: Any, delta: Json) -> str:
-        if str(index) not in self._places:
-            self._start(index, {"type": "text" if "text" in delta else "thinking"})
-        block, pieces = self._blocks[self._places[str(index)]]
-        for name in _PIECES:
-            if isinstance(delta.get(name), str):
-                pieces[name].append(delta[name])
-        if "citation" in delta:
-            block["citations"] = [*objs(block.get("citations")), delta["citation"]]
-        return text(delta.get("text"))
+    def _outcome(self, fields: Json) -> None:
+        self._finish = string(fields.get("stop_reason")) or self._finish
+        # Counts are running totals, and one that is left out keeps its earlier value.
+        self._usage |= present(obj(fields.get("usage")))
+        # The next request has to name the container to go on with its code.
+        container = obj(fields.get("container")).get("id")
+        self._extra |= filled({"container": container, "stop_details": present(obj(fields.get("stop_details")))})
 
-    def body(self) -> Json:
-        content = []
-        for start, pieces in self._blocks:
-            block = start | {name: text(start.get(name)) + "".join(parts) for name, parts in pieces.items()}
-            if arguments := block.pop("partial_json", ""):
-                block["input"] = arguments
-                if block.get("type") != "tool_use":
-                    with suppress(ValueError):
-                        block["input"] = loads(arguments)
-            content.append(block)
-        return self._message | {"content": content, "usage": self._usage}
+    def _start(self, index: int | None, start: Json) -> str:
+        self._open[index] = block = _Block(start)
+        self._blocks.append(block)
+        if start.get("type") == "fallback":
+            self._model = string(obj(start.get("to")).get("model")) or self._model
+        return string(start.get("text")) if start.get("type") == "text" else ""
+
+    def _add(self, index: int | None, delta: Json) -> str:
+        kind = string(delta.get("type"))
+        key, implied = _FRAGMENTS.get(kind, ("", ""))
+        if index not in self._open:
+            if not implied:
+                return ""
+            self._start(index, {"type": implied})
+        block = self._open[index]
+        if key:
+            block.fragments[key].append(text := string(delta.get(key)))
+            return text if key == block.fields.get("type") == "text" else ""
+        if kind == "citations_delta":
+            block.fields["citations"] = [*objects(block.fields.get("citations")), delta.get("citation")]
+        else:
+            block.fields |= present(delta | {"type": None})
+        return ""
+
+    def _message(self) -> Message:
+        return assemble(NAME, "assistant", [read_block(block.wire()) for block in self._blocks if block.fields])
+
+    def _tokens(self) -> Usage:
+        usage = self._usage
+        fresh = count(usage.get("input_tokens"))
+        read, written = count(usage.get("cache_read_input_tokens")), count(usage.get("cache_creation_input_tokens"))
+        return Usage(
+            input_tokens=None if fresh is None else total(fresh, read, written),
+            output_tokens=count(usage.get("output_tokens")),
+            cache_read_tokens=read,
+            cache_write_tokens=written,
+            reasoning_tokens=count(obj(usage.get("output_tokens_details")).get("thinking_tokens")),
+        )

@@ -1,70 +1,117 @@
-"""Gemini's chunks, folded into one response. Only the first candidate is read."""
+"""Gemini responses: plain, as server-sent events, or as one JSON array. Only the first candidate is read."""
 
 import re
-from typing import Any
+from collections.abc import Mapping
+from contextlib import suppress
+from itertools import groupby, pairwise
+from typing import Any, ClassVar
 
-from tapeseal.wire.base import Codec, Reader
-from tapeseal.wire.loose import Json, given, obj, objs, text
+from tapeseal.types import Message, StopReason, Usage
+from tapeseal.wire.base import Reader
+from tapeseal.wire.gemini.read import NAME, read_part
+from tapeseal.wire.gemini.spelling import camel, repeated
+from tapeseal.wire.pieces import assemble
+from tapeseal.wire.values import Json, count, obj, objects, plain, present, string, total
 
-_STEP = re.compile(r"\.([^.\[]+)|\[(\d+)\]|\['([^']*)'\]")
+# Google's gRPC-based clients ask for enums as numbers. The two services agree up to 5.
+_NUMBERED = {1: "STOP", 2: "MAX_TOKENS", 3: "SAFETY", 4: "RECITATION", 5: "OTHER"}
+_FILTERS = ("safety", "recitation", "blocklist", "prohibited_content", "spii", "model_armor", "language", "blocked")
+_STEP = re.compile(r"""\.([^.\[]+)|\[(\d{1,6})\]|\[['"](.*?)['"]\]""")
 
 
 class GeminiReader(Reader):
-    def __init__(self, codec: Codec) -> None:
-        super().__init__(codec)
-        self._fields: Json = {}
-        self._usage: Json = {}
-        self._finish: Any = None
-        self._parts: list[Json] = []
+    format = NAME
+    stop_reasons: ClassVar[Mapping[str, StopReason]] = {
+        **dict.fromkeys((*_FILTERS, "image_safety", "image_prohibited_content", "image_recitation"), "refusal"),
+        "stop": "stop",
+        "max_tokens": "length",
+    }
 
-    def fold(self, data: Json) -> str:
-        self.understood |= self._codec.is_response(data)
-        self._fields |= given(modelVersion=data.get("modelVersion"), promptFeedback=data.get("promptFeedback"))
-        self._usage |= obj(data.get("usageMetadata"))
-        visible = ""
-        for candidate in objs(data.get("candidates")):
-            if not candidate.get("index"):
-                self._finish = candidate.get("finishReason") or self._finish
-                visible += "".join(map(self._add, objs(obj(candidate.get("content")).get("parts"))))
-        self.finished |= bool(self._finish or obj(data.get("promptFeedback")).get("blockReason"))
-        return visible
+    def __init__(self, *, streamed: bool = True) -> None:
+        super().__init__(streamed=streamed)
+        self._parts: list[Json] = []
+        self._open_call: Json | None = None
+
+    def _accept(self, payload: Json) -> str | None:
+        payload = camel(payload)
+        if not payload.keys() & {"candidates", "promptFeedback", "usageMetadata"}:
+            return None
+        self._model = string(payload.get("modelVersion")) or self._model
+        self._usage |= present(camel(payload.get("usageMetadata")))
+        if blocked := camel(payload.get("promptFeedback")).get("blockReason"):
+            self._extra["blockReason"], self._finish, self.complete = blocked, "blocked", True
+        candidate = next((each for each in repeated(payload.get("candidates")) if not each.get("index")), {})
+        reason = candidate.get("finishReason")
+        if reason and reason != "FINISH_REASON_UNSPECIFIED":
+            self._finish = _NUMBERED.get(reason, str(reason)) if isinstance(reason, int) else string(reason)
+            self.complete = True
+            if self._finish != "STOP":
+                self._extra["finishMessage"] = candidate.get("finishMessage")
+        return "".join(self._add(present(part)) for part in repeated(obj(candidate.get("content")).get("parts")))
 
     def _add(self, part: Json) -> str:
-        last, call = self._parts[-1] if self._parts else {}, part.get("functionCall")
-        if isinstance(part.get("text"), str):
-            continues = "text" in last and bool(last.get("thought")) == bool(part.get("thought"))
-            if continues and "thoughtSignature" not in last:
-                last["text"].append(part["text"])
-                last |= {key: value for key, value in part.items() if key != "text"}
+        if isinstance(part.get("functionCall"), dict):
+            self._add_call(part)
+        elif part and part != {"text": ""}:
+            self._parts.append(part)
+        return "" if part.get("thought") else string(part.get("text"))
+
+    def _add_call(self, part: Json) -> None:
+        """Vertex can stream a call: its name, then its arguments value by value."""
+        call = part["functionCall"] = camel(part["functionCall"])
+        goes_on, values = call.pop("willContinue", None), objects(call.pop("partialArgs", None))
+        if call.get("name"):
+            self._parts.append(part)
+        elif self._open_call is None:
+            return
+        else:
+            call = self._open_call
+        for value in values:
+            call["args"] = obj(call.get("args"))
+            with suppress(LookupError, TypeError):
+                _put(call["args"], camel(value))
+        self._open_call = call if goes_on else None
+
+    def _message(self) -> Message:
+        parts = []
+        # Only bare text is joined: a signature has to go back on the very part that it came on.
+        for kind, run in groupby(self._parts, _bare_kind):
+            if kind:
+                parts.append({"text": "".join(part["text"] for part in run), "thought": kind == "thought"})
             else:
-                self._parts.append({**part, "text": [part["text"]]})
-            return "" if part.get("thought") else text(part["text"])
-        if not isinstance(call, dict) or call.get("name") or "functionCall" not in last:
-            last = {key: value for key, value in part.items() if key != "text"}
-            self._parts.append(last)
-        for piece in objs(obj(call).get("partialArgs")):
-            _put(last["functionCall"].setdefault("args", {}), piece)
+                parts += run
+        return assemble(NAME, "assistant", map(read_part, plain(parts)))
+
+    def _tokens(self) -> Usage:
+        usage = self._usage
+        return Usage(
+            input_tokens=total(usage.get("promptTokenCount"), usage.get("toolUsePromptTokenCount")),
+            output_tokens=total(usage.get("candidatesTokenCount"), usage.get("thoughtsTokenCount")),
+            cache_read_tokens=count(usage.get("cachedContentTokenCount")),
+            reasoning_tokens=count(usage.get("thoughtsTokenCount")),
+        )
+
+
+def _bare_kind(part: Json) -> str:
+    if not isinstance(part.get("text"), str) or not part.keys() <= {"text", "thought"}:
         return ""
-
-    def body(self) -> Json:
-        parts = [{**part, "text": "".join(part["text"])} if "text" in part else part for part in self._parts]
-        candidate = {"content": {"parts": parts}, "finishReason": self._finish}
-        return self._fields | {"candidates": [candidate], "usageMetadata": self._usage}
+    return "thought" if part.get("thought") else "text"
 
 
-def _put(arguments: Json, piece: Json) -> None:
-    """Vertex can stream arguments as values at JSON paths. Pieces of one string add up."""
-    steps = [
-        int(index) if index else key or quoted for key, index, quoted in _STEP.findall(text(piece.get("jsonPath")))
-    ]
-    value = next((piece[key] for key in ("stringValue", "numberValue", "boolValue") if key in piece), None)
+def _put(arguments: Json, partial: Json) -> None:
+    """Set the value at a JSON path. A string may come in several pieces."""
+    path = _STEP.findall(string(partial.get("jsonPath")))
+    steps = [int(index) if index else key or quoted for key, index, quoted in path]
     holder: Any = arguments
-    for step, following in zip(steps, [*steps[1:], None], strict=False):
+    for step, following in pairwise([*steps, None]):
         if isinstance(holder, list) and step == len(holder):
             holder.append(None)
-        held = holder[step] if isinstance(holder, list) else holder.get(step)
-        if following is None:
-            holder[step] = held + value if isinstance(held, str) and isinstance(value, str) else value
-        else:
-            holder[step] = held if held is not None else [] if isinstance(following, int) else {}
+        elif isinstance(holder, dict):
+            holder.setdefault(step := str(step), None)
+        if following is not None:
+            holder[step] = holder[step] or ([] if isinstance(following, int) else {})
             holder = holder[step]
+        elif "stringValue" in partial:
+            holder[step] = string(holder[step]) + string(partial["stringValue"])
+        elif partial.keys() & {"numberValue", "boolValue"}:
+            holder[step] = partial.get("numberValue", partial.get("boolValue"))

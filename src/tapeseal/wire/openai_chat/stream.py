@@ -1,140 +1,143 @@
-"""Chat chunks, folded into one completion. Only the first choice is read."""
+"""Chat responses, plain or streamed. Only the first choice is read."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
-from tapeseal.wire.base import Codec, Reader
-from tapeseal.wire.loose import Json, dumps, error_in, given, is_json, obj, objs, rest, text
+from tapeseal.types import Message, StopReason, Usage
+from tapeseal.wire.base import Reader, real_error
+from tapeseal.wire.media import join_base64
+from tapeseal.wire.openai_chat.fragments import Calls
+from tapeseal.wire.openai_chat.read import NAME, REASONING_FIELDS, is_parts, read_message, text_key, thinking_text
+from tapeseal.wire.values import Json, count, dumps, filled, merged, obj, objects, plain, present, string
 
-_TEXTS = ("reasoning_content", "reasoning", "refusal")
-
-
-@dataclass
-class _Call:
-    index: Any
-    id: Any
-    name: str = ""
-    arguments: list[str] = field(default_factory=list)
-    fields: Json = field(default_factory=dict)
-    custom: bool = False
+_JOINED = (*REASONING_FIELDS, "refusal")
+_DETAILS = ("reasoning_details", "thinking_blocks")
 
 
 class ChatReader(Reader):
-    def __init__(self, codec: Codec) -> None:
-        super().__init__(codec)
-        self._model = ""
-        self._finish: Any = None
-        self._usage: Json = {}
-        self._texts: dict[str, list[str]] = defaultdict(list)
-        self._calls: list[_Call] = []
-        self._details: list[Json] = []
-        self._fields: Json = {}
+    format = NAME
+    stop_reasons: ClassVar[Mapping[str, StopReason]] = {
+        **dict.fromkeys(("stop", "eos", "eos_token", "end_turn", "stop_sequence", "complete"), "stop"),
+        **dict.fromkeys(("tool_calls", "tool_call", "tool_use", "function_call"), "tool_calls"),
+        **dict.fromkeys(("length", "max_tokens", "model_length", "model_context_window_exceeded"), "length"),
+        **dict.fromkeys(("content_filter", "refusal", "safety", "sensitive", "guardrail_intervened"), "refusal"),
+        **dict.fromkeys(("error", "network_error", "insufficient_system_resource"), "error"),
+        "pause_turn": "pause",
+    }
 
-    def fold(self, data: Json) -> str:
-        self.understood |= "choices" in data
-        self._model = text(data.get("model")) or self._model
-        choices = [choice for choice in objs(data.get("choices")) if not choice.get("index")]
-        for holder in (*choices, obj(data.get("x_groq")), data):
-            self._usage |= given(**obj(holder.get("usage")))
-        return "".join(map(self._choice, choices))
+    def __init__(self, *, streamed: bool = True) -> None:
+        super().__init__(streamed=streamed)
+        self._parts: list[list[str] | Json] = []
+        self._texts: defaultdict[str, list[str]] = defaultdict(list)
+        self._lists: defaultdict[str, list[Json]] = defaultdict(list)
+        self._objects: defaultdict[str, Json] = defaultdict(dict)
+        self._signatures: Json = {}
+        self._calls = Calls()
+        self._has_deltas = False
 
-    def _choice(self, choice: Json) -> str:
-        self._finish = choice.get("finish_reason") or self._finish
-        self.error = self.error or error_in(choice)
-        delta = obj(choice.get("delta") if "delta" in choice else choice.get("message"))
-        for name in _TEXTS:
-            self._texts[name].append(text(delta.get(name)))
-        for name, parts in (("function_call", ("name", "arguments")), ("audio", ("transcript", "data"))):
-            for key, value in given(**obj(delta.get(name))).items():
-                held = self._fields.setdefault(name, {})
-                held[key] = text(held.get(key)) + text(value) if key in parts else value
-        self._fields |= given(extra_content=delta.get("extra_content"))
-        for image in objs(delta.get("images")):
-            self._fields.setdefault("images", []).append(image)
-        for detail in objs(delta.get("reasoning_details")):
-            self._detail(detail)
-        for call in objs(delta.get("tool_calls")):
-            self._call(call)
-        return self._content(delta.get("content"))
-
-    def _content(self, content: Any) -> str:
-        if isinstance(content, list):
-            for part in objs(content):
-                thought = part.get("thinking")
-                self._texts["thinking"].append(
-                    text(thought) or "".join(text(piece.get("text")) for piece in objs(thought))
-                )
-            content = "".join(text(part.get("text")) for part in objs(content) if part.get("type") == "text")
-        # A vendor that parses its own output sends a digit as a number.
-        visible = content if isinstance(content, str) else "" if content is None else dumps(content)
-        self._texts["content"].append(visible)
-        return visible
-
-    def _detail(self, detail: Json) -> None:
-        last = self._details[-1] if self._details else {}
-        key = next((key for key in ("text", "summary") if detail.get("type") == f"reasoning.{key}"), None)
-        if key and all(last.get(same) == detail.get(same) for same in ("type", "index")):
-            last |= {name: value for name, value in detail.items() if value} | {
-                key: text(last.get(key)) + text(detail.get(key))
-            }
-        else:
-            self._details.append(dict(detail))
-
-    def _call(self, delta: Json) -> None:
-        function = obj(delta.get("function") or delta.get("custom"))
-        name, fragment = text(function.get("name")), function.get("arguments", function.get("input"))
-        fragment = fragment if isinstance(fragment, str) else "" if fragment is None else dumps(fragment)
-        call = self._continued(delta.get("index"), delta.get("id"), name, fragment)
-        if call is None:
-            call = _Call(delta.get("index"), delta.get("id"), custom=bool(delta.get("custom")))
-            self._calls.append(call)
-        elif name and fragment == "".join(call.arguments) and is_json(fragment):
-            return  # The whole call, sent once more.
-        elif call.arguments == ["{}"] and fragment.startswith("{"):
-            call.arguments.clear()  # The first was only a placeholder.
-        call.id = call.id or delta.get("id")
-        call.name += "" if name == call.name else name
-        call.arguments += [fragment] if fragment else []
-        call.fields |= rest(delta, "index", "id", "type", "function", "custom")
-
-    def _continued(self, index: Any, call_id: Any, name: str, fragment: str) -> _Call | None:
-        """The call that a delta adds to. Indexes may be missing or all 0, and ids missing or repeated."""
-        here = [call for call in self._calls if index is None or call.index in (index, None)]
-        same_id = [call for call in here if call_id and call.id == call_id]
-        if not here:
-            # An unused index with nothing but arguments: the server numbers fragments, not calls.
-            return self._calls[-1] if self._calls and not name and not call_id else None
-        call = (same_id or here)[-1]
-        if not name:
-            return call
-        if call_id and call.id and call_id != call.id:
+    def _accept(self, payload: Json) -> str | None:
+        choices = payload.get("choices")
+        if not isinstance(choices, list) and not (
+            string(payload.get("object")).startswith("chat.completion") or "prompt_tokens" in obj(payload.get("usage"))
+        ):
             return None
-        so_far = "".join(call.arguments)
-        if not is_json(so_far):
-            return call
-        repeated = bool(same_id) and name == call.name and (fragment in ("", so_far) or so_far == "{}")
-        return call if repeated or (name == call.name and not fragment and index is not None) else None
+        self._model = string(payload.get("model")) or self._model
+        choice = next((choice for choice in objects(choices) if not choice.get("index")), None)
+        if choice is None:
+            choice = {} if self._streamed else next(iter(objects(choices)), {})
+        for holder in (obj(payload.get("x_groq")), choice, payload):
+            if usage := obj(holder.get("usage")):
+                self._usage |= present(usage)
+        self._finish = string(choice.get("finish_reason")) or self._finish
+        if error := real_error(choice):
+            self._fail(error)
+        # Perplexity sends both, and its `message` repeats all the text so far.
+        delta, message = obj(choice.get("delta")), obj(choice.get("message"))
+        if delta and (self._streamed or not message):
+            self._has_deltas = True
+            return self._add(delta, whole=False)
+        return "" if self._has_deltas else self._add(message, whole=True)
 
-    def body(self) -> Json:
-        message: Json = {name: "".join(pieces) for name, pieces in self._texts.items()} | self._fields
-        if thought := message.pop("thinking", ""):
-            message["content"] = [
-                {"type": "thinking", "thinking": thought},
-                {"type": "text", "text": message["content"]},
-            ]
-        message["reasoning_details"] = self._details
-        message["tool_calls"] = [
-            {"id": call.id, **call.fields}
-            | (
-                {"custom": {"name": call.name, "input": "".join(call.arguments)}}
-                if call.custom
-                else {"function": {"name": call.name, "arguments": "".join(call.arguments)}}
-            )
-            for call in self._calls
-        ]
-        return {
-            "model": self._model,
-            "usage": self._usage,
-            "choices": [{"message": message, "finish_reason": self._finish}],
-        }
+    def _add(self, delta: Json, *, whole: bool) -> str:
+        for key, value in delta.items():
+            if not value or key == "content":
+                continue
+            if key in _JOINED:
+                self._texts[key].append(string(value))
+            elif key == "tool_calls":
+                for fragment in objects(value):
+                    self._calls.add(fragment, whole=whole)
+            elif key in _DETAILS and not whole:
+                for detail in objects(value):
+                    _add_detail(self._lists[key], detail)
+            elif key in (*_DETAILS, "images", "annotations"):
+                self._lists[key] += objects(value)
+            elif key in ("function_call", "audio"):
+                _extend(self._objects[key], obj(value), ("arguments", "data", "transcript"))
+            elif key in ("extra_content", "thought_signature"):
+                self._signatures = merged(self._signatures, {key: value})
+        content = delta.get("content")
+        if is_parts(content):
+            return "".join(self._add_part(part) for part in content or [])
+        return "" if content is None else self._add_part(content if isinstance(content, str) else dumps(content))
+
+    def _add_part(self, part: Any) -> str:
+        last = self._parts[-1] if self._parts else None
+        if isinstance(part, str) or part["type"] == "text":
+            text = part if isinstance(part, str) else string(part.get("text"))
+            if isinstance(last, list):
+                last.append(text)
+            elif text:
+                self._parts.append([text])
+            return text
+        if part["type"] == "thinking":
+            part["thinking"] = thinking_text(part.get("thinking"))
+        if isinstance(last, dict) and part["type"] == last["type"] == "thinking":
+            _extend(last, part, ("thinking",))
+        else:
+            self._parts.append(part)
+        return ""
+
+    def _message(self) -> Message:
+        texts = filled({key: "".join(self._texts[key]) for key in _JOINED})
+        # Gateways send the same reasoning under several names.
+        detailed = any(detail.get(text_key(detail)) for key in _DETAILS for detail in self._lists[key])
+        for key in [key for key in REASONING_FIELDS if key in texts][0 if detailed else 1 :]:
+            del texts[key]
+        self._extra["annotations"] = self._lists["annotations"]
+        content = ["".join(part) if isinstance(part, list) else part for part in self._parts]
+        fields = {**texts, **self._lists, **self._objects, **self._signatures, "annotations": None}
+        return read_message(
+            plain(filled(fields) | {"role": "assistant", "content": content, "tool_calls": self._calls.wire()})
+        )
+
+    def _tokens(self) -> Usage:
+        usage = self._usage
+        sent, made = obj(usage.get("prompt_tokens_details")), obj(usage.get("completion_tokens_details"))
+        cached = ("prompt_cache_hit_tokens", "cache_read_input_tokens", "cached_tokens", "num_cached_tokens")
+        return Usage(
+            input_tokens=count(usage.get("prompt_tokens"), usage.get("input_tokens")),
+            output_tokens=count(usage.get("completion_tokens"), usage.get("output_tokens")),
+            cache_read_tokens=count(sent.get("cached_tokens"), *map(usage.get, cached)),
+            cache_write_tokens=count(sent.get("cache_write_tokens"), usage.get("cache_creation_input_tokens")),
+            reasoning_tokens=count(made.get("reasoning_tokens"), usage.get("reasoning_tokens")),
+        )
+
+
+def _add_detail(details: list[Json], detail: Json) -> None:
+    last = details[-1] if details else None
+    same = last is not None and all(last.get(key) == detail.get(key) for key in ("type", "index"))
+    # A signature ends its block, and encrypted reasoning comes whole.
+    if last is not None and same and not last.get("signature") and "data" not in detail:
+        _extend(last, detail, (text_key(detail),))
+    else:
+        details.append(detail)
+
+
+def _extend(target: Json, fragment: Json, joined: tuple[str, ...]) -> None:
+    for key, value in filled(fragment).items():
+        if key == "data":
+            target[key] = join_base64(string(target.get(key)), string(value))
+        elif value:
+            target[key] = string(target.get(key)) + string(value) if key in joined else value

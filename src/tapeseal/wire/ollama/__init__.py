@@ -1,0 +1,1 @@
+"""Ollama's own API. Its two endpoints share their options and their stream."""
