@@ -58,7 +58,30 @@ class DriftError(TapesealError):
 
 
 class ProviderError(TapesealError):
-    """A provider could not answer."""
+    """A provider could not answer.
+
+    `reason` is `"status"`, `"answer"` (an error or nonsense inside a 200), `"timeout"` or `"connection"`.
+    `body` is the start of what the vendor said, and `retry_after` is in seconds.
+    """
+
+    def __init__(
+        self,
+        message: str = "",
+        *,
+        provider: str | None = None,
+        reason: str | None = None,
+        status: int | None = None,
+        body: str = "",
+        hint: str | None = None,
+        retry_after: float | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.provider = provider
+        self.reason = reason or (None if status is None else "status")
+        self.status = status
+        self.body = body
+        self.hint = hint
+        self.retry_after = retry_after
 
 
 class TapesealWarning(UserWarning):

@@ -1,4 +1,4 @@
-"""A model server on loopback. It speaks just enough of three vendors' formats for their SDKs."""
+"""A model server on loopback. It speaks just enough of the vendors' formats for their SDKs."""
 
 import json
 import threading
@@ -160,7 +160,36 @@ def responses(text, calls=(), model="gpt-4o", streamed=False):
     return stream([event(data, data["type"]) for data in events])
 
 
-FORMATS = {"/chat/completions": chat, "/messages": messages, "/responses": responses}
+def ollama(text, calls=(), model="llama", streamed=False):
+    tool_calls = [{"function": {"name": call.name, "arguments": call.arguments}} for call in calls]
+    said = [{"content": piece} for piece in (words(text) if streamed else [text])] + [
+        {"content": "", "tool_calls": tool_calls}
+    ] * bool(calls)
+    lines = [{"model": model, "message": {"role": "assistant", **message}, "done": False} for message in said]
+    last = {"done": True, "done_reason": "stop", "prompt_eval_count": 11, "eval_count": 5}
+    if not streamed:
+        return Reply(json.dumps(lines[-1] | last).encode())
+    lines.append({"model": model, "message": {"role": "assistant", "content": ""}, **last})
+    return Reply(
+        [json.dumps(line).encode() + b"\n" for line in lines], headers={"content-type": "application/x-ndjson"}
+    )
+
+
+def gemini(text, calls=(), model=None, streamed=False):
+    parts = [{"functionCall": {"name": call.name, "args": call.arguments}} for call in calls] or [{"text": text}]
+    candidate = {"content": {"role": "model", "parts": parts}, "finishReason": "STOP"}
+    body = {"candidates": [candidate], "usageMetadata": {"promptTokenCount": 11, "candidatesTokenCount": 5}}
+    return stream([event(body)]) if streamed else Reply(json.dumps(body).encode())
+
+
+FORMATS = {
+    "/chat/completions": chat,
+    "/messages": messages,
+    "/responses": responses,
+    "/api/chat": ollama,
+    ":generateContent": gemini,
+    ":streamGenerateContent": lambda text, calls, *_: gemini(text, calls, streamed=True),
+}
 
 
 class Server:

@@ -1,0 +1,134 @@
+"""What every vendor's adapter does alike: write, send, time, read, and turn failures into `ProviderError`."""
+
+import asyncio
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import AsyncGenerator, Mapping
+from contextlib import aclosing
+from typing import Any, NamedTuple, Self, TypedDict, Unpack
+
+from tapeseal import wire
+from tapeseal.errors import TapesealWarning
+from tapeseal.providers import failures
+from tapeseal.providers.setup import SetupError, check_base_url
+from tapeseal.types import Chunk, Request, Response
+
+_MOST_ERROR_BYTES = 8192
+
+
+class Settings(TypedDict, total=False):
+    """What every adapter takes. A request's own values come before these."""
+
+    timeout: float
+    max_output_tokens: int | None
+    temperature: float | None
+    extra_body: Mapping[str, Any] | None
+
+
+class Head(NamedTuple):
+    status: int
+    headers: Mapping[str, str]
+
+
+Answer = AsyncGenerator[Head | bytes]
+"""A response's head, then its body as it comes. Closing it tears the request down."""
+
+
+class Adapter(ABC):
+    name: str
+    format: str
+    """The wire format's name, which is also its key in `extra`."""
+
+    def __init__(self, model: str, base_url: str, secret: str | None, /, **settings: Unpack[Settings]) -> None:
+        if unknown := settings.keys() - Settings.__optional_keys__:
+            raise SetupError(
+                f"{type(self).__name__} has no option {min(unknown)!r}; vendors' parameters go in extra_body="
+            )
+        if not isinstance(model, str) or not model.strip():
+            raise SetupError(f'{type(self).__name__} needs a model: pass model="..."')
+        self._timeout = settings.get("timeout", 600.0)
+        if not isinstance(self._timeout, int | float) or not self._timeout > 0:
+            raise SetupError(f"timeout= takes a positive number of seconds, not {self._timeout!r}")
+        self.model = model
+        self.base_url = check_base_url(base_url)
+        self._defaults = {
+            "max_output_tokens": settings.get("max_output_tokens"),
+            "temperature": settings.get("temperature"),
+        }
+        self._extra_body = dict(settings.get("extra_body") or {})
+        self._failures = failures.Failures(self.name, model, self.base_url, secret)
+
+    @abstractmethod
+    def _send(self, path: str, body: dict[str, Any]) -> Answer: ...
+
+    @abstractmethod
+    async def aclose(self) -> None:
+        """Close the connections that this provider opened. A client that was passed in stays open."""
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *error: object) -> None:
+        await self.aclose()
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(model={self.model!r})"
+
+    async def turn(self, request: Request) -> Response:
+        *_, last = [chunk async for chunk in self._exchange(request, stream=False)]
+        assert last.response is not None
+        return last.response
+
+    def stream(self, request: Request) -> AsyncGenerator[Chunk]:
+        return self._exchange(request, stream=True)
+
+    def _written(self, request: Request, *, stream: bool) -> "wire.Written":
+        unset = {name: value for name, value in self._defaults.items() if getattr(request, name) is None}
+        extra = {**request.extra, self.format: self._extra_body | request.extra.get(self.format, {})}
+        own = request.model_copy(
+            update={**unset, "model": self.model, **({"extra": extra} if self._extra_body else {})}
+        )
+        return wire.codec(self.format).write_request(own, stream=stream)
+
+    async def _exchange(self, request: Request, *, stream: bool) -> AsyncGenerator[Chunk]:
+        written = self._written(request, stream=stream)
+        for lost in written.lost:
+            warnings.warn(f"{self.name}: {lost}", TapesealWarning, stacklevel=2)
+        deadline = asyncio.get_running_loop().time() + self._timeout
+        reader, received = wire.codec(self.format).reader(), []
+        async with aclosing(self._send(written.path, written.body)) as answer:
+            head = await self._next(answer, deadline)
+            assert isinstance(head, Head)
+            failed = not 200 <= head.status < 300
+            splitter = wire.Splitter(head.headers.get("content-type", "")) if stream and not failed else None
+            streamed = False
+            while not reader.complete and isinstance(data := await self._next(answer, deadline), bytes):
+                received.append(data)
+                for event in splitter.feed(data) if splitter else ():
+                    streamed = True
+                    yield Chunk(text=reader.feed(event))
+                if failed and sum(map(len, received)) >= _MOST_ERROR_BYTES:
+                    break
+        text = b"".join(received).decode(errors="replace")
+        if failed:
+            raise self._failures.refused(head.status, head.headers, text)
+        rest = "".join(map(reader.feed, splitter.close())) if splitter and streamed else ""
+        try:
+            response = reader.response() if streamed else wire.codec(self.format).read_response(text)
+        except wire.Unreadable:
+            raise self._failures.unreadable(head.status, text) from None
+        if response.error is not None:
+            raise self._failures.inside(head.status, head.headers, response.error)
+        if streamed and response.stop_reason is None:
+            raise self._failures.disconnected("the stream ended before the answer did")
+        yield Chunk(text=rest if streamed else response.message.content, response=response)
+
+    async def _next(self, answer: Answer, deadline: float) -> Head | bytes | None:
+        # The limit is set around each wait, so that it never cancels the caller's own code between chunks.
+        try:
+            async with asyncio.timeout_at(deadline):
+                return await anext(answer, None)
+        except Exception as error:
+            if failure := self._failures.in_transport(error, self._timeout):
+                raise failure from error
+            raise

@@ -1,0 +1,84 @@
+"""A vendor's failure as a `ProviderError` that says what to do."""
+
+import math
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
+from urllib.parse import urlsplit
+
+from tapeseal.cassette.redaction import Redactor
+from tapeseal.errors import ProviderError, TapesealError
+
+_LONGEST_SNIPPET = 500
+_HINTS = {
+    400: "the request was rejected; check its parameters against what this model accepts",
+    401: "the key was rejected; check that it is set, and valid for this base URL",
+    402: "the account is out of credit",
+    403: "the key may not use this model or endpoint",
+    404: "check the model's name and the base URL; the model may have been retired",
+    408: "the server timed out; try again",
+    413: "the request is too large; shorten it",
+    429: "rate-limited or out of quota; wait, then try again",
+}
+_TIMEOUTS = {"TimeoutError", "TimeoutException", "APITimeoutError"}
+_BROKEN = {"TransportError", "DecodingError", "APIConnectionError", "ClientError"}
+
+
+class Failures:
+    def __init__(self, provider: str, model: str, base_url: str, secret: str | None) -> None:
+        self._provider = provider
+        self._model = model
+        self._host = urlsplit(base_url).netloc.rpartition("@")[2]
+        self._secret = secret
+
+    def refused(self, status: int, headers: Mapping[str, str], body: str) -> ProviderError:
+        general = "the vendor is failing or overloaded; try again later" if status >= 500 else _HINTS[400]
+        hint = (
+            "the server redirects; use its final address as the base URL"
+            if status < 400
+            else _HINTS.get(status, general)
+        )
+        return self._error(f"answered {status}", "status", hint, status, body, retry_after(headers))
+
+    def inside(self, status: int, headers: Mapping[str, str], message: str) -> ProviderError:
+        hint = "the vendor gave up after it had accepted the request; try again"
+        return self._error("sent an error in its answer", "answer", hint, status, message, retry_after(headers))
+
+    def unreadable(self, status: int, body: str) -> ProviderError:
+        return self._error("sent something that is not an answer", "answer", "check the base URL", status, body)
+
+    def disconnected(self, what: str) -> ProviderError:
+        return self._error(f"failed: {what}", "connection", f"check that {self._host} is up and can be reached")
+
+    def in_transport(self, error: Exception, timeout: float) -> ProviderError | None:
+        """By class name, since each SDK and each of the two httpx packages has a tree of its own."""
+        names = set() if isinstance(error, TapesealError) else {cls.__name__ for cls in type(error).__mro__}
+        if names & _TIMEOUTS:
+            return self._error(f"timed out (the limit is {timeout:g} s)", "timeout", "try again, or raise timeout=")
+        if names & _BROKEN:
+            cause = error.__cause__ if "APIConnectionError" in names and error.__cause__ else error
+            return self.disconnected(f"{type(cause).__name__}: {cause}".removesuffix(": "))
+        return None
+
+    def _error(
+        self, what: str, reason: str, hint: str, status: int | None = None, body: str = "", wait: float | None = None
+    ) -> ProviderError:
+        redactor = Redactor()
+        redactor.learn([self._secret] if self._secret else [])
+        snippet = " ".join(redactor.text(body[: 20 * _LONGEST_SNIPPET]).split())[:_LONGEST_SNIPPET]
+        message = f"{self._provider} ({self._model}) {redactor.text(what)}" + (f": {snippet}" if snippet else "")
+        message += f"\nHint: {hint}" + ("." if wait is None else f" (the vendor asks for {wait:g} s).")
+        details = {"provider": self._provider, "status": status, "body": snippet, "hint": hint, "retry_after": wait}
+        return ProviderError(message, reason=reason, **details)  # type: ignore[arg-type]
+
+
+def retry_after(headers: Mapping[str, str]) -> float | None:
+    """In seconds, from milliseconds, seconds or a date."""
+    for name, per_second in (("retry-after-ms", 1000), ("retry-after", 1)):
+        with suppress(KeyError, ValueError):
+            if math.isfinite(wait := float(headers[name]) / per_second) and wait >= 0:
+                return wait
+    with suppress(KeyError, ValueError, OverflowError):
+        return max(parsedate_to_datetime(headers["retry-after"]).timestamp() - time.time(), 0)
+    return None

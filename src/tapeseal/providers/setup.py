@@ -1,0 +1,75 @@
+"""What is checked when a provider is made, so that a mistake shows before the first turn."""
+
+import asyncio
+import os
+from collections.abc import Callable
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+from urllib.parse import urlsplit
+
+from tapeseal._addresses import is_loopback
+from tapeseal.errors import ProviderError, UsageError
+
+_REQUIREMENTS = {"openai": "openai>=3", "anthropic": "anthropic>=2"}
+
+
+class SetupError(ProviderError, UsageError):
+    """A provider cannot be made as asked."""
+
+
+class MissingExtraError(ProviderError, ImportError):
+    """A provider's SDK is not installed."""
+
+
+def sdk(package: str) -> ModuleType:
+    try:
+        return import_module(package)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"this provider needs the {package} package, which the extra tapeseal[{package}] brings. "
+            f'Install it with: pip install "{_REQUIREMENTS[package]}"'
+        ) from error
+
+
+def require_key(given: str | None, variable: str) -> str:
+    key = (os.environ.get(variable, "") if given is None else given).strip()
+    if not key:
+        raise SetupError(f"no API key: pass api_key= or set {variable}. For a server that needs none, any text will do")
+    if not key.isascii() or not key.isprintable():
+        raise SetupError(f"the API key has a character that no key has; check api_key= or {variable}")
+    return key
+
+
+def check_base_url(url: str) -> str:
+    try:
+        parts = urlsplit(url)
+        host, _ = parts.hostname, parts.port
+    except ValueError:
+        host = None
+    if not host or parts.scheme not in ("http", "https"):
+        raise SetupError("base_url must be a whole URL, such as https://example.com/v1")
+    if parts.scheme == "http" and not is_loopback(host):
+        raise SetupError(
+            f"plain HTTP to {host} would send the key and the prompts in the clear. Use https://, or loopback"
+        )
+    return url.rstrip("/")
+
+
+class PerLoop:
+    """An async client for the running loop. Connections die with their loop, and each `asyncio.run` is a new one."""
+
+    def __init__(self, build: Callable[[], Any]) -> None:
+        self._build = build
+        self._clients: dict[asyncio.AbstractEventLoop, Any] = {}
+
+    def get(self) -> Any:
+        loop = asyncio.get_running_loop()
+        if loop not in self._clients:
+            self._clients = {other: client for other, client in self._clients.copy().items() if not other.is_closed()}
+            self._clients[loop] = self._build()
+        return self._clients[loop]
+
+    async def aclose(self) -> None:
+        if (client := self._clients.pop(asyncio.get_running_loop(), None)) is not None:
+            await (getattr(client, "aclose", None) or client.close)()
