@@ -1,14 +1,16 @@
 """Where a test's or a fixture's cassette lives, and what it is called inside."""
 
 import os
+import re
 import shlex
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 
 from pytest_tapeseal import settings
-from tapeseal.cassette.naming import file_stem
+from tapeseal.cassette.naming import as_pytest_recording, file_stem
 
 FIXTURE = "fixture."
 
@@ -16,6 +18,7 @@ FIXTURE = "fixture."
 class Location(NamedTuple):
     path: Path
     name: str
+    imported: Path | None = None
 
 
 def cassettes_folder(config: pytest.Config, tests_folder: Path) -> Path:
@@ -40,7 +43,16 @@ def locate(config: pytest.Config, module: Path, names: list[str]) -> Location:
         if config.inipath is None and here.is_relative_to(config.rootpath) and module.is_relative_to(here)
         else config.rootpath
     )
-    return Location(path, "::".join([_relative(module, root), *names]))
+    return Location(path, "::".join([_relative(module, root), *names]), _imported(path, ".".join(names)))
+
+
+def _imported(path: Path, name: str) -> Path | None:
+    other = path.with_name(f"{file_stem(as_pytest_recording(name))}.json")
+    with suppress(OSError):
+        # Any other file of that name belongs to the test that really has it.
+        if other != path and not path.exists() and re.search(rb'"origin":\s*"imported"', other.read_bytes()):
+            return other
+    return None
 
 
 def of_test(item: pytest.Item) -> Location:

@@ -26,7 +26,7 @@ def open_reel(item: pytest.Item, location: Location, options: Callable[[], dict[
     root, path = item.config.rootpath, location.path
     side_name = str(path.relative_to(root).with_suffix("")) if path.is_relative_to(root) else file_stem(location.name)
     command = partial(locations.command_for, item)
-    place = Place(path, location.name, root / SIDE_FOLDER, side_name, command)
+    place = Place(path, location.name, root / SIDE_FOLDER, side_name, command, location.imported)
     try:
         return Reel(place, options_from({**options(), "require_integrity": True}))
     except TapesealError as error:

@@ -37,7 +37,7 @@ def unclaimed(config: pytest.Config, census: Census) -> dict[str, bool]:
     }
     if not candidates:
         return {}
-    claimed = {locations.of_test(item).path for item in census.items}
+    claimed = {location.imported or location.path for location in map(locations.of_test, census.items)}
     fixtures = {name for item in census.items for name in getattr(item, "fixturenames", ())}
     found = {}
     for path, module in candidates.items():

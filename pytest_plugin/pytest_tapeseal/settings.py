@@ -1,6 +1,7 @@
 """Flags, settings in the pytest configuration, and the marker's arguments."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,7 @@ def declare(parser: pytest.Parser) -> None:
     group.addoption("--tapeseal-sign", metavar="KEY", help="sign what this run records with this private key")
     group.addoption("--tapeseal-trust", metavar="FILE", help="replay only cassettes signed by a key in this file")
     parser.addini("tapeseal_trust", "a trust file, from the root folder, as for --tapeseal-trust")
+    parser.addini("tapeseal_prices", "a JSON file of your own models' prices, from the root folder")
     parser.addini("tapeseal_dir", "one folder for all cassettes, from the root folder (default: beside each test)")
     parser.addini("tapeseal_placeholder_keys", "variables that get a dummy key in replay", "linelist", default=None)
     for name, (default, text) in _FLAGS.items():
@@ -52,8 +54,9 @@ def check(config: pytest.Config) -> None:
 
 def exported(config: pytest.Config) -> dict[str, str]:
     variables = {"TAPESEAL_MODE": config.option.tapeseal} if config.option.tapeseal else {}
-    if (configured := _setting(config, "trust")) and "TAPESEAL_TRUST" not in os.environ:
-        variables["TAPESEAL_TRUST"] = str(config.rootpath / configured)
+    for name, variable in (("trust", "TAPESEAL_TRUST"), ("prices", "TAPESEAL_PRICES")):
+        if (configured := _setting(config, name)) and variable not in os.environ:
+            variables[variable] = str(config.rootpath / configured)
     for variable, flag in (("TAPESEAL_SIGNING_KEY", "tapeseal_sign"), ("TAPESEAL_TRUST", "tapeseal_trust")):
         if (value := getattr(config.option, flag)) is not None:
             path = config.invocation_params.dir / os.path.expanduser(value)  # noqa: PTH111
@@ -114,7 +117,7 @@ def given_name(item: pytest.Item) -> str | None:
     """A cassette name from the closest marker that has one."""
     for marker in item.iter_markers("tapeseal"):
         if name := marker.kwargs.get("name", marker.args[0] if marker.args else None):
-            return str(name).removesuffix(".json")
+            return re.sub(r"\.(json|ya?ml)$", "", str(name))
     return None
 
 

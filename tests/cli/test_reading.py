@@ -25,7 +25,7 @@ def recorded(server, client, web, path):
 def test_show_prints_each_message_once_and_no_terminal_escape(recorded):
     assert cli("show", recorded).stdout.splitlines()[2:] == [
         "",
-        "turn 1: gpt-4o, tool_calls, 11 tokens in, 5 out",
+        "turn 1: gpt-4o, tool_calls, 11 tokens in, 5 out, $0.0000775",
         "  system     Be brief.",
         "  user       Weather?",
         '  assistant  -> weather({"city": "Oslo"})',
@@ -34,14 +34,14 @@ def test_show_prints_each_message_once_and_no_terminal_escape(recorded):
         '  arguments  {"city": "Oslo"}',
         '  result     "rain"',
         "",
-        "turn 3: gpt-4o, stop, 11 tokens in, 5 out",
+        "turn 3: gpt-4o, stop, 11 tokens in, 5 out, $0.0000775",
         "  tool       rain",
         "  assistant  Rain.\\x1b[2J",
         "             Take a coat.",
         "",
         "call 4: GET http://localhost/health, status 200",
         "",
-        "4 calls, 2 model turns, 22 tokens in, 10 out",
+        "4 calls, 2 model turns, 22 tokens in, 10 out, $0.000155",
     ]
 
 

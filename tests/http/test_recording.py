@@ -15,6 +15,7 @@ from support.helpers import ask, read, user
 from support.server import Call, Reply
 from tapeseal import use_cassette
 from tapeseal.errors import CassetteError, ReplayMismatchError, TapesealWarning, UsageError
+from tapeseal.tape import scope
 
 APIS = {
     "openai_chat": lambda sdk, **more: sdk.chat.completions.create(model="gpt-4o", messages=[user("Hi")], **more),
@@ -91,6 +92,13 @@ def test_a_body_that_no_codec_understands_is_plain_http(server, web, path):
         with use_cassette(path, mode=mode) as tape:
             assert web.post("/v1/chat/completions", json={"messages": "?"}).text == "<html>hello</html>"
     assert (read(path)["entries"][0]["kind"], tape.turns) == ("http", [])
+
+
+def test_an_applications_own_chat_endpoint_is_not_taken_for_a_failing_vendor(server, web, path):
+    server.queue(Reply(b'{"message": "Hello"}'))
+    with use_cassette(path, mode="record"):
+        web.post("/api/chat", json={"messages": [user("Hi")]})
+    assert read(path)["entries"][0]["kind"] == "http"
 
 
 def test_only_allow_listed_headers_are_stored(server, web, path):
@@ -202,6 +210,7 @@ def test_a_call_after_its_block_is_refused_and_stays_off_the_next_tape(server, c
                 job.result()
             ask(client)
     assert len(tape.turns) == len(server.requests) == 1
+    assert "chat/completions" in scope.late_calls.pop()
 
 
 async def test_as_a_decorator(server, client, async_client, path, monkeypatch):

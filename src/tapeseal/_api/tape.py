@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar, overload
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 from tapeseal.errors import UsageError
 from tapeseal.http import hosts, intercept
@@ -14,8 +14,11 @@ from tapeseal.tape.providers import TapedProvider, require_provider
 from tapeseal.tape.reel import Reel
 from tapeseal.tape.session import Session
 from tapeseal.tape.tools import taped_tool
-from tapeseal.tape.turns import Turn
+from tapeseal.tape.turns import Turn, served_response
 from tapeseal.types import Provider
+
+if TYPE_CHECKING:
+    from tapeseal.providers.prices import PriceSource
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -78,6 +81,27 @@ class Tape:
         """This run's turns used at most so many tokens. A turn of unknown usage fails it."""
         __tracebackhide__ = True
         assertions.assert_tokens(self._session, {"total": max_total, "input": max_input, "output": max_output})
+
+    def assert_cost(self, *, max_usd: float, prices: "PriceSource | None" = None) -> None:
+        """This run's turns cost at most so much, at the prices of their recording's date. Unknown cost fails it."""
+        __tracebackhide__ = True
+        from tapeseal.providers.prices import Prices, dollars, total
+
+        session, table = self._session, Prices(prices)
+        recorded_at = session.matcher.cassette.recorded_at if session.matcher else None
+        costs = [
+            table.of_entry(entry, session.request_of(take), served_response(entry), recorded_at if take.entry else None)
+            for take, entry in session.answers()
+        ]
+        if not costs:
+            raise AssertionError("this run has made no model turn, so there is no cost to check")
+        if (cost := total(costs)) is None:
+            raise AssertionError(
+                f"the cost of turn {costs.index(None) + 1} is unknown: the vendor sent no usage, or the model has no "
+                'known price. Give it one with prices={"my-model": {"input": 0.5, "output": 1.5}}'
+            )
+        if cost > max_usd:
+            raise AssertionError(f"this run cost {dollars(cost)}, over the limit of {dollars(max_usd)}")
 
 
 @contextmanager

@@ -22,7 +22,7 @@ from tapeseal.cassette.values import Json
 from tapeseal.errors import CassetteError, IntegrityError, SignatureError, TapesealWarning
 
 VERSION = 2
-_FIRST_FIELDS = ("kind", "format", "phase", "request", "promptHash", "response")
+_FIRST_FIELDS = ("kind", "format", "provider", "phase", "request", "promptHash", "response")
 _warned_of_version_1: set[str] = set()
 
 
@@ -172,7 +172,7 @@ def build(drafts: Iterable[Json], redactor: Redactor, envelope: Json) -> Cassett
         "cassetteId": secrets.token_hex(16),
         "name": None,
         "agentId": None,
-        "recordedAt": now(),
+        "recordedAt": stamp(datetime.now(UTC)),
         "recordedProvider": None,
         "origin": "recorded",
     }
@@ -185,8 +185,8 @@ def build(drafts: Iterable[Json], redactor: Redactor, envelope: Json) -> Cassett
     return Cassette(document, document["name"] or "the cassette")
 
 
-def now() -> str:
-    return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+def stamp(moment: datetime) -> str:
+    return moment.astimezone(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 def check_outline(document: Any) -> int:

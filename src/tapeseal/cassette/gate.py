@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from tapeseal.cassette import storage
 from tapeseal.cassette.document import check_outline, verify
-from tapeseal.cassette.naming import belongs_at, misplaced
+from tapeseal.cassette.naming import belongs_at, is_module_folder, misplaced
 from tapeseal.cassette.packing import unpack
 from tapeseal.cassette.scrubbing import find_secret
 from tapeseal.cassette.trust import Trust
@@ -51,7 +51,7 @@ class Gate:
                 yield Offence("untrusted" if keys else "unsigned", str(error))
         name = document.get("name") or ""
         # Only in the plugin's layout does a file's place say which test will play it.
-        in_layout = path.absolute().parent.name.startswith("test_") or path.absolute().parent.name.endswith("_test")
+        in_layout = is_module_folder(path.absolute().parent)
         if keys and "::" in name and in_layout and not belongs_at(name, path.absolute()):
             yield Offence("misplaced", misplaced(name))
         if secret := find_secret(document):

@@ -38,6 +38,22 @@ def belongs_at(name: str | None, path: Path) -> bool:
     return same and PurePosixPath(module).stem == path.parent.name
 
 
+def is_module_folder(folder: Path) -> bool:
+    return folder.name.startswith("test_") or folder.name.endswith("_test")
+
+
+def name_for(test: str, path: Path) -> str:
+    """The name inside a cassette that pytest-recording called `test`, and that now lies at `path`."""
+    function, bracket, parameters = test.partition("[")
+    name = f"{path.parent.name}.py::{function.replace('.', '::')}{bracket}{parameters}"
+    return name if is_module_folder(path.parent) and belongs_at(name, path) else path.stem
+
+
+def as_pytest_recording(name: str) -> str:
+    """A test's name as pytest-recording writes it. An imported cassette knows no more than that."""
+    return re.sub(r"""[<>?%*:|"'/\\]""", "-", name)
+
+
 def same_module(name: str, other: str) -> bool:
     """Whether two test ids lie in one file, which pytest may have seen from different root folders."""
     ours, theirs = (PurePosixPath(test.partition("::")[0]).parts for test in (name, other))

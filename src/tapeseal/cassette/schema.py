@@ -38,6 +38,9 @@ class _EntryV1(TypedDict):
     chunks: NotRequired[list[str]]
     wire: NotRequired[Wire]
     phase: NotRequired[str]
+    optional: NotRequired[bool]
+    provider: NotRequired[str]
+    baseUrl: NotRequired[str]
     recordedAt: NotRequired[str]
     durationMs: NotRequired[int]
 

@@ -37,12 +37,12 @@ def read_file(path: Path) -> bytes:
         raise CassetteError(f"it cannot be read ({error.strerror})") from None
     if max(size, len(raw)) > MAX_FILE_BYTES:
         raise CassetteError(f"it is larger than the limit of {MAX_FILE_BYTES // 2**20} MB")
-    return _as_utf8(raw)
+    return as_utf8(raw)
 
 
-def _as_utf8(raw: bytes) -> bytes:
+def as_utf8(raw: bytes) -> bytes:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and b"\0" in raw[:2] and raw[:2] != b"\0\0":
+    if encoding is None and len(raw) > 1 and b"\0" in raw[:2] and raw[:2] != b"\0\0":
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     if encoding:
         try:
@@ -59,19 +59,24 @@ def parse_file(raw: bytes) -> Any:
     try:
         return parse(raw)
     except ValueError as error:
-        raise CassetteError(_diagnose(raw, str(error))) from None
+        raise CassetteError(damage_in(raw) or _diagnose(raw, str(error))) from None
+
+
+def damage_in(raw: bytes) -> str | None:
+    """What version control or a failed write left in place of a file's content."""
+    if not raw.strip():
+        return "it is empty; restore it from version control or record it again"
+    if raw.startswith(b"version https://git-lfs"):
+        return "it is a Git LFS pointer, not the file itself; run `git lfs pull`"
+    if marker := re.search(rb"^(<{7}|>{7})( |\r?$)", raw, re.MULTILINE):
+        line = raw.count(b"\n", 0, marker.start()) + 1
+        return f"it has merge conflict markers at line {line}; keep one side whole, or record it again"
+    return None
 
 
 def _diagnose(raw: bytes, problem: str) -> str:
     place = re.search(r" at line (\d+) column (\d+)$", problem)
     where = place[0] if place else ""
-    if not raw.strip():
-        return "it is empty; restore it from version control or record it again"
-    if raw.startswith(b"version https://git-lfs"):
-        return "it is a Git LFS pointer, not the file itself; run `git lfs pull`"
-    if marker := re.search(rb"^(<{7}|>{7})", raw, re.MULTILINE):
-        line = raw.count(b"\n", 0, marker.start()) + 1
-        return f"it has merge conflict markers at line {line}; keep one side whole, or record it again"
     if problem.startswith("Detected duplicate key"):
         return f"it has a duplicate key{where}; remove one of the two"
     if problem.startswith("recursion limit"):
@@ -88,7 +93,7 @@ def _diagnose(raw: bytes, problem: str) -> str:
         line = raw.count(b"\n", 0, error.start) + 1
         return f"line {line} is not UTF-8; save the file as UTF-8"
     if re.match(rb"\s*(---|interactions:)", raw):
-        return "it is YAML, as other recorders write it, and not a Tapeseal cassette"
+        return "it is YAML, as other recorders write it, which `tapeseal import` converts"
     return f"it is not valid JSON ({problem})"
 
 

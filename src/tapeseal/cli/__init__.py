@@ -5,19 +5,20 @@ from typing import Any
 import click
 
 from tapeseal.cli.gate import gate
-from tapeseal.cli.output import Failure, exit_code_for
+from tapeseal.cli.importing import import_
+from tapeseal.cli.output import Failure, exit_code_for, say
 from tapeseal.cli.show import show
 from tapeseal.cli.signing import keygen, seal, sign
 from tapeseal.cli.verify import verify
-from tapeseal.errors import TapesealError
+from tapeseal.errors import TapesealError, TapesealWarning
 
 
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         import warnings
 
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+        with warnings.catch_warnings(action="default", category=TapesealWarning):
+            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}", err=True)
             try:
                 return super().invoke(ctx)
             except TapesealError as error:
@@ -26,7 +27,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[show, verify, keygen, sign, seal, gate],
+    commands=[show, verify, keygen, sign, seal, gate, import_],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="tapeseal")

@@ -49,6 +49,11 @@ def trust_option(command: _Command) -> _Command:
     return click.option("--trust", metavar="FILE", multiple=True, help=text)(command)
 
 
+def prices_option(command: _Command) -> _Command:
+    text = "A JSON table of your own models' prices.  [default: TAPESEAL_PRICES]"
+    return click.option("--prices", metavar="FILE", help=text)(command)
+
+
 def trust_from(given: tuple[str, ...]) -> "Trust | None":
     from tapeseal.cassette.trust import load_trust, required_trust
 
@@ -79,6 +84,29 @@ def each_file(
     else:
         say(f"{len(results) - len(codes)} of {count(len(results), 'cassette')} {word}")
     finish(codes)
+
+
+class Progress:
+    """A counter on stderr: in place on a terminal, and otherwise a line for each tenth of the work."""
+
+    def __init__(self, doing: str, total: int) -> None:
+        self._doing, self._total, self._done = doing, total, 0
+        self._in_place = sys.stderr.isatty()
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._in_place:
+            click.echo("\r\x1b[K", nl=False, err=True)
+
+    def advance(self, detail: str = "") -> None:
+        self._done += 1
+        line = f"{self._doing} {self._done}/{self._total} {detail}".rstrip()
+        if self._in_place:
+            click.echo(f"\r{line}\x1b[K", nl=False, err=True)
+        elif self._total > 1 and self._done * 10 // self._total > (self._done - 1) * 10 // self._total:
+            click.echo(line, err=True)
 
 
 def print_json(value: Any) -> None:

@@ -2,12 +2,13 @@
 
 import json
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
-from tapeseal.cli.output import format_option, print_json, say
+from tapeseal.cli.output import format_option, prices_option, print_json, say
 
 _LONGEST = 2000
 
@@ -15,20 +16,24 @@ _LONGEST = 2000
 @click.command()
 @click.argument("file")
 @click.option("--full", is_flag=True, help="Do not shorten long messages.")
+@prices_option
 @format_option()
-def show(file: str, full: bool, style: str) -> None:
-    """Print a cassette as a transcript.
+def show(file: str, full: bool, prices: str | None, style: str) -> None:
+    """Print a cassette as a transcript, with tokens and cost.
 
     \b
     Example:
       tapeseal show tests/cassettes/test_agent/test_refund.json
     """
     from tapeseal.cassette.document import read_cassette
+    from tapeseal.providers.prices import Prices, dollars, total
     from tapeseal.tape.differences import clip
     from tapeseal.tape.explain import count
     from tapeseal.tape.transcript import transcript
 
-    shown = transcript(read_cassette(Path(file)))
+    cassette, table = read_cassette(Path(file)), Prices(prices)
+    shown = transcript(cassette, partial(table.of_entry, recorded_at=cassette.recorded_at))
+    shown["costUsd"] = total([entry["costUsd"] for entry in shown["entries"] if "costUsd" in entry])
     if style == "json":
         print_json(shown)
         return
@@ -36,12 +41,12 @@ def show(file: str, full: bool, style: str) -> None:
     say(_joined(f"{shown['origin']} {shown['recordedAt'] or ''}".strip(), shown["recordedProvider"]), dim=True)
     for entry in shown["entries"]:
         say("")
-        say(_heading(entry), bold=True)
+        say(_joined(_heading(entry), entry.get("costUsd") and dollars(entry["costUsd"])), bold=True)
         for speaker, text in _lines(entry):
             say(f"  {speaker:<10} " + (text if full else clip(text, _LONGEST)).replace("\n", "\n" + " " * 13))
     say("")
     totals = _joined(count(len(shown["entries"]), "call"), count(shown["turns"], "model turn"))
-    say(_joined(totals, _tokens(shown) if shown["turns"] else None), bold=True)
+    say(_joined(totals, *((_tokens(shown), dollars(shown["costUsd"])) if shown["turns"] else ())), bold=True)
 
 
 def _heading(entry: dict[str, Any]) -> str:

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from tapeseal.cassette.canonical import NotJSON, dumps
-from tapeseal.http.hosts import is_loopback, listed
+from tapeseal.http.hosts import listed
 from tapeseal.http.placeholders import PLACEHOLDER
 from tapeseal.http.requests import Sent, is_token_exchange
-from tapeseal.http.responses import Received, Served, outcome_of, served
+from tapeseal.http.responses import Received, Served, address_of, outcome_of, served
 from tapeseal.tape import explain, scope
 from tapeseal.tape.calls import Outcome, Take
 from tapeseal.tape.session import Session
@@ -130,8 +130,7 @@ class Recording:
         assert outcome.fields is not None
         if self._error is not None and outcome.fields["wire"].get("truncated"):
             return Outcome(None, _failure(self._error))
-        if is_loopback(sent.target.host):
-            outcome.fields["wire"]["address"] = f"{sent.target.host}:{sent.target.port}"
+        outcome.fields["wire"] |= address_of(sent.target)
         outcome.fields["durationMs"] = round((self._last - self._started) * 1000)
         return outcome
 

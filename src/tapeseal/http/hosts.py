@@ -1,28 +1,12 @@
-"""Host names: which are this machine, and which a user's list names."""
+"""Which addresses a user's list of hosts names."""
 
-import ipaddress
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from functools import lru_cache
 from urllib.parse import urlsplit
 
+from tapeseal._addresses import ip_of, is_loopback
 from tapeseal.errors import UsageError
-
-
-def ip_of(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
-    try:
-        address = ipaddress.ip_address(host.strip("[]").partition("%")[0])
-    except ValueError:
-        return None
-    return getattr(address, "ipv4_mapped", None) or address
-
-
-@lru_cache(maxsize=1024)
-def is_loopback(host: str) -> bool:
-    if address := ip_of(host):
-        return address.is_loopback or address.is_unspecified
-    name = host.lower().rstrip(".")
-    return name in ("", "localhost") or name.endswith(".localhost")
 
 
 def listed(patterns: Iterable[str], host: str, port: int | None, path: str | None = None) -> bool:

@@ -1,7 +1,6 @@
 """An HTTP request as a cassette stores it, whichever client sent it."""
 
 import re
-import zlib
 from collections.abc import Container, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,10 +12,10 @@ from typing import NamedTuple
 from urllib.parse import parse_qsl, urlsplit
 
 from tapeseal import wire
+from tapeseal._addresses import is_loopback
 from tapeseal.cassette.shapes import is_secret_name
-from tapeseal.cassette.storage import MAX_FILE_BYTES
 from tapeseal.cassette.values import Json, parse
-from tapeseal.http.hosts import is_loopback
+from tapeseal.http.compression import decompress
 from tapeseal.tape.normal import grouped
 
 # `anthropic-version` is not here: it moves with the SDK, and an upgrade must not outdate every cassette.
@@ -75,11 +74,9 @@ class Sent:
         }
         if headers:
             request["headers"] = headers
-        if self.headers.get("content-encoding") in ("gzip", "deflate"):
-            with suppress(zlib.error):
-                inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)
-                inflated = inflater.decompress(body, MAX_FILE_BYTES)
-                body = inflated if inflater.eof and not inflater.unused_data else body
+        if "content-encoding" in self.headers:
+            with suppress(ValueError):
+                body = decompress(body, self.headers["content-encoding"], whole=True)
         return request | _body(body, self.headers.get("content-type", ""), as_json) if body else request
 
 

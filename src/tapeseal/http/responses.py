@@ -7,7 +7,9 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from tapeseal import wire
+from tapeseal._addresses import is_loopback
 from tapeseal.cassette.values import Json
+from tapeseal.http.requests import Target
 from tapeseal.tape.calls import Outcome
 from tapeseal.tape.differences import clip, printable
 from tapeseal.tape.turns import read_wire, response_json
@@ -63,6 +65,9 @@ def outcome_of(received: Received, format_name: str | None, keep: Container[str]
     if format_name and "base64" not in stored and not 300 <= received.status < 400:
         with suppress(wire.Unreadable):
             response = read_wire(format_name, stored)
+    # An application's own endpoint may have a vendor's path, and answer {"message": "..."} with no error meant.
+    if response and response.error and received.status < 300 and "error" not in stored.get("body", "error").lower():
+        response = None
     if response is None:
         fields: Json = {"kind": "http", "response": {"status": received.status}, "wire": stored}
     else:
@@ -72,6 +77,11 @@ def outcome_of(received: Received, format_name: str | None, keep: Container[str]
     if status in (401, 407, 408, 429) or status >= 500 or (model_call and status in (402, 403)):
         return Outcome(fields, f"answered {status}{said}")
     return Outcome(fields, f"answered {status} with an error{said}" if said and status < 300 else None)
+
+
+def address_of(target: Target) -> Json:
+    """The stored URL has no loopback port, and the guard needs it."""
+    return {"address": f"{target.host}:{target.port}"} if is_loopback(target.host) else {}
 
 
 def _body(received: Received) -> Json:

@@ -85,6 +85,8 @@ def assert_tokens(session: Session, limits: Mapping[str, int | None]) -> None:
         for number, response in enumerate(turns, 1):
             sides = ("input", "output") if what == "total" else (what,)
             counts = [getattr(response.usage, f"{side}_tokens") for side in sides]
+            if response.error is not None and not any(counts):
+                counts = [0]  # A refused request used none.
             if None in counts:
                 raise AssertionError(
                     f"the {what} tokens of turn {number} are unknown: the vendor sent no usage. "

@@ -22,7 +22,7 @@ class Matcher:
     def __init__(self, cassette: Cassette, options: Options, redactor: Redactor) -> None:
         self.cassette = cassette
         self.entries: list[Json] = document_of(cassette)["entries"]
-        self.played = [False] * len(self.entries)
+        self.played = [entry.get("optional", False) for entry in self.entries]
         self._options = options
         self._redactor = redactor
         self._first_unplayed = 0

@@ -112,7 +112,10 @@ class TapedProvider:
         if not isinstance(response, Response):
             raise self._refusal(f"it returned {type(response).__name__}, not a Response")
         stored = self._captured(response_json(self._redacted(response)), "response")
-        fields: Json = {"kind": "turn", "response": stored}
+        fields: Json = {"kind": "turn", "provider": name_of(self._built), "response": stored}
+        # A gateway has its own prices.
+        if isinstance(url := getattr(self._built, "base_url", None), str) and url.startswith("https://"):
+            fields["baseUrl"] = url
         free = {"toolCalls": [{"arguments": call["arguments"]} for call in stored["message"]["toolCalls"]]}
         if stored["message"].keys() & {"blocks", "extra"} or "extra" in stored:
             fields["layout"] = layout_of(stored)

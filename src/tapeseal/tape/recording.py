@@ -51,7 +51,7 @@ def to_cassette(session: Session, *, failures: bool = False, **envelope: Any) ->
     }
     takes = list(outcomes) if session.options.ordered else stable_order(list(outcomes))
     drafts = [_draft(session, take, outcomes[take]) for take in takes]
-    formats = dict.fromkeys(draft["format"] for draft in drafts if "format" in draft)
+    formats = dict.fromkeys(filter(None, (draft.get("format", draft.get("provider")) for draft in drafts)))
     fields: Json = {"recordedProvider": ", ".join(formats) or None}
     if session.matcher is not None and any(take.entry for take in takes):
         old = document_of(session.matcher.cassette)

@@ -30,6 +30,8 @@ class Place:
     side_name: str
     """This cassette's path below each part of that folder, without a suffix."""
     command: Callable[[str], str]
+    imported: Path | None = None
+    """Where its import lies, under a name that another recorder had shortened. It is read while `path` is missing."""
 
 
 class Reel:
@@ -38,9 +40,16 @@ class Reel:
         self.written = False
         self.failed_take: Path | None = None
         self._notes: list[str] = []
+        self._file = place.imported or place.path
         self._stamp = self._file_stamp() if load else None
-        old = self._load(options) if self._stamp and options.mode in ("replay", "record") else None
-        self.session = Session(options, old, storage.shown(place.path), place.command)
+        old = (
+            self._load(options)
+            if (self._stamp or (load and place.imported)) and options.mode in ("replay", "record")
+            else None
+        )
+        self.session = Session(
+            options, old, storage.shown(self._file if options.mode == "replay" else place.path), place.command
+        )
         if old is not None and options.mode == "record" and old.origin == "edited":
             self.session.frozen = (
                 "This cassette was edited on purpose, so `record` leaves it alone. Edit it to fit and run "
@@ -106,7 +115,7 @@ class Reel:
     def _load(self, options: Options) -> Cassette | None:
         """The cassette, if this run may take answers from it."""
         try:
-            old = read_cassette(self.place.path, require_integrity=options.require_integrity)
+            old = read_cassette(self._file, require_integrity=options.require_integrity)
         except (CassetteError, IntegrityError, SignatureError) as error:
             raise type(error)(
                 f"{error}\nTo replace it with a new recording: {self.place.command('rerecord')}"
@@ -121,7 +130,7 @@ class Reel:
         if not trust.signers:
             return old
         try:
-            with blaming(storage.shown(self.place.path)):
+            with blaming(storage.shown(self._file)):
                 trust.require(keys_of(old))
                 if not self._is_named_for_here(old):
                     raise SignatureError(naming.misplaced(old.name))
@@ -138,7 +147,7 @@ class Reel:
             return "::" not in ours
         both_tests = "::" in name and "::" in ours
         return name == ours or (
-            naming.belongs_at(name, self.place.path) and (not both_tests or naming.same_module(name, ours))
+            naming.belongs_at(name, self._file) and (not both_tests or naming.same_module(name, ours))
         )
 
     def _file_stamp(self) -> tuple[int, int, int] | None:

@@ -1,0 +1,68 @@
+"""`tapeseal import`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from tapeseal.cli.output import COULD_NOT, Progress, finish, format_option, print_json, say
+from tapeseal.errors import CassetteError, TapesealError
+
+
+@click.command("import")
+@click.argument("source", type=click.Path(path_type=Path))
+@click.option("--out", required=True, type=click.Path(path_type=Path), help="The file or folder to write.")
+@click.option("--redact", metavar="REGEX", multiple=True, help="More to redact, besides the defaults. May be repeated.")
+@click.option("--force", is_flag=True, help="Replace cassettes that are already there.")
+@format_option()
+def import_(source: Path, out: Path, redact: tuple[str, ...], force: bool, style: str) -> None:
+    """Convert cassettes of vcrpy, pytest-recording or cassetter. The originals stay.
+
+    \b
+    Example:
+      tapeseal import tests --out tests
+    """
+    from tapeseal.cassette.redaction import compile_rules
+    from tapeseal.http.importing.convert import import_file, plan
+    from tapeseal.http.importing.layouts import NotACassette
+    from tapeseal.tape.explain import count
+
+    compile_rules(redact)
+    work = plan(source, out)
+    results: list[dict[str, Any]] = []
+    taken: dict[str, Path] = {}
+    with Progress("importing", len(work)) as progress:
+        for path, destination in work:
+            try:
+                first = taken.get(str(destination).casefold())
+                cassette, written = import_file(path, destination, replace=force and first is None, redact=redact)
+                taken.setdefault(str(destination).casefold(), path)
+                results.append(
+                    {
+                        "source": str(path),
+                        "ok": True,
+                        "path": str(destination),
+                        "entries": len(cassette.entries),
+                        "written": written,
+                    }
+                )
+            except TapesealError as error:
+                # Among a project's files, most YAML and JSON is something else.
+                if not isinstance(error, NotACassette) or path == source:
+                    results.append({"source": str(path), "ok": False, "error": str(error)})
+            progress.advance()
+    if not results:
+        raise CassetteError(f"no cassette of vcrpy, pytest-recording or cassetter found in {source}")
+    done = [result for result in results if result["ok"]]
+    if style == "json":
+        print_json({"ok": len(done) == len(results), "cassettes": results})
+    else:
+        for result in results:
+            if not result["ok"]:
+                say(f"FAIL  {result['error']}")
+        calls, known = sum(result["entries"] for result in done), sum(not result["written"] for result in done)
+        say(
+            f"imported {len(done)} of {count(len(results), 'cassette')} ({count(calls, 'call')}) into {out}"
+            + (f"; {known} already there" if known else "")
+        )
+    finish([COULD_NOT] * (len(done) < len(results)))

@@ -1,0 +1,1 @@
+"""Other recorders' cassettes, turned into ours without calling a model."""
