@@ -12,6 +12,7 @@ import pytest
 from pytest_tapeseal import locations
 from pytest_tapeseal.census import Census
 from pytest_tapeseal.locations import Location
+from tapeseal._api.tape import reel_for
 from tapeseal.cassette import storage
 from tapeseal.cassette.naming import file_stem
 from tapeseal.cassette.trust import Trust
@@ -28,7 +29,7 @@ def open_reel(item: pytest.Item, location: Location, options: Callable[[], dict[
     command = partial(locations.command_for, item)
     place = Place(path, location.name, root / SIDE_FOLDER, side_name, command, location.imported)
     try:
-        return Reel(place, options_from({**options(), "require_integrity": True}))
+        return reel_for(place, options_from({**options(), "require_integrity": True}))
     except TapesealError as error:
         reel = Reel(place, options_from({"mode": "replay", "trust": Trust(())}), load=False)
         reel.session.fail(error, f"{type(error).__name__} on opening the cassette")
@@ -63,7 +64,10 @@ def account(reel: Reel, test: str) -> dict[str, Any]:
     matcher = session.matcher
     unplayed = [] if matcher is None else [matcher.entries[position] for position in matcher.unplayed()]
     replayed = sum(take.entry is not None for take in session.takes)
+    report = getattr(reel, "report", None)
     return {
+        "drift": report
+        and [report.outcome, str(report.findings[0]) if report.findings else "".join(report.notes[: report.drifted])],
         "test": session.redactor.text(test),
         "path": str(reel.place.path),
         "replayed": replayed,

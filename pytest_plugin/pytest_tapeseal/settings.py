@@ -7,19 +7,21 @@ from typing import Any
 
 import pytest
 
-MODES = ("replay", "record", "rerecord", "live")
+MODES = ("replay", "record", "rerecord", "drift", "live")
 _FLAGS = {
     "strict": (True, "fail on a request that was not recorded"),
     "ordered": (False, "demand the recorded order of calls"),
     "store_prompts": (True, "keep requests in cassettes, and not only their hashes"),
     "record_errors": (False, "let 401, 429 and 5xx answers into cassettes"),
 }
+_LIMITS = ("max_token_increase", "max_cost_increase", "max_latency_increase")
 _LISTS = {
     "ignore": "JSON paths, regular expressions, 'dates' or 'uuids' that do not count in matching",
     "redact": "regular expressions to redact, besides the defaults",
     "allow_hosts": "hosts that are called for real and not recorded",
     "block_hosts": "hosts that cannot be reached, without failing the test",
     "keep_headers": "more headers to store and to match",
+    "ignore_arguments": "tool arguments, as TOOL:PATH, that do not count as drift",
 }
 
 
@@ -37,6 +39,8 @@ def declare(parser: pytest.Parser) -> None:
     parser.addini("tapeseal_placeholder_keys", "variables that get a dummy key in replay", "linelist", default=None)
     for name, (default, text) in _FLAGS.items():
         parser.addini(f"tapeseal_{name}", text, "bool", default=default)
+    for name in _LIMITS:
+        parser.addini(f"tapeseal_{name}", "in the mode drift, the rise that fails, such as 0.2", "float", default=None)
     for name, text in _LISTS.items():
         parser.addini(f"tapeseal_{name}", text, "linelist")
 
@@ -83,7 +87,7 @@ def check_keys(config: pytest.Config) -> None:
         config.issue_config_time_warning(TapesealWarning(message), stacklevel=2)
     try:
         if config.option.tapeseal_sign is not None:
-            if chosen_mode(config) in (None, "replay", "live"):
+            if chosen_mode(config) not in ("record", "rerecord"):
                 raise pytest.UsageError(
                     "--tapeseal-sign signs what is recorded. Add --tapeseal=record, or run `tapeseal sign`"
                 )
@@ -123,9 +127,15 @@ def given_name(item: pytest.Item) -> str | None:
 
 def options_for(node: pytest.Item | pytest.Collector) -> dict[str, Any]:
     """The configuration, then each marker from the outermost in. Lists add up, and other options override."""
-    options = {name: _setting(node.config, name) for name in (*_FLAGS, *_LISTS)}
+    options = {name: _setting(node.config, name) for name in (*_FLAGS, *_LISTS, *_LIMITS)}
     for marker in reversed(list(node.iter_markers("tapeseal"))):
         for name, value in marker.kwargs.items():
+            if name == "ignore_arguments" and isinstance(value, dict):
+                value = [
+                    f"{tool}:{path}"
+                    for tool, paths in value.items()
+                    for path in ([paths] if isinstance(paths, str) else paths)
+                ]
             if name in _LISTS:
                 value = [*options[name], *(value if isinstance(value, list | tuple | set) else filter(None, [value]))]
             options[name] = value

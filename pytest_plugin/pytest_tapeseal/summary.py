@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -86,7 +86,14 @@ class Summary:
 
     def pytest_terminal_summary(self, terminalreporter: pytest.TerminalReporter) -> None:
         late = [f"late call: {call}" for part in self._parts if part for call in part["late"]]
-        lines = [*self._totals(), *self._causes(), *self._notes, *dict.fromkeys(late), *self._orphan_lines]
+        lines = [
+            *self._totals(),
+            *self._drift(),
+            *self._causes(),
+            *self._notes,
+            *dict.fromkeys(late),
+            *self._orphan_lines,
+        ]
         if lines:
             terminalreporter.section("tapeseal")
             for line in lines:
@@ -95,7 +102,7 @@ class Summary:
     def _totals(self) -> list[str]:
         replayed = [tape for tape in self._tapes if tape["replayed"]]
         written = [tape for tape in self._tapes if tape["written"]]
-        unsaved = sum(tape["live"] for tape in self._tapes if not tape["written"])
+        unsaved = sum(tape["live"] for tape in self._tapes if not tape["written"] and not tape["drift"])
         parts = [
             f"{verb} {_count(sum(tape[field] for tape in tapes), 'call')} {word} "
             + _count(len({tape["path"] for tape in tapes}), "cassette")
@@ -108,6 +115,26 @@ class Summary:
         if unsaved:
             parts.append(f"made {_count(unsaved, 'live call')} that no cassette keeps")
         return ["; ".join(parts)] if parts else []
+
+    def _drift(self) -> list[str]:
+        compared = sorted(
+            (tape for tape in self._tapes if tape["drift"]), key=lambda tape: (tape["drift"][0] == "same", tape["test"])
+        )
+        if not compared:
+            return []
+        from tapeseal.drift.findings import OUTCOMES
+
+        lines = [
+            f"{OUTCOMES[tape['drift'][0]]}  {tape['test']}: {tape['drift'][1]}" for tape in compared if tape["drift"][1]
+        ]
+        counts = Counter(OUTCOMES[tape["drift"][0]] for tape in compared)
+        takes = self._shown(str(self._config.rootpath / ".tapeseal/drift"))
+        return [
+            *lines,
+            f"compared {_count(len(compared), 'cassette')}: "
+            + ", ".join(f"{number} {word}" for word, number in counts.items()),
+            f"the new takes are in {takes}; make them the baselines with: tapeseal accept {takes}",
+        ]
 
     def _causes(self) -> list[str]:
         groups = defaultdict(list)

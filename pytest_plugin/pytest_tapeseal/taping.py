@@ -14,7 +14,7 @@ from pytest_tapeseal.census import Census
 from pytest_tapeseal.wide import WideFixtures
 from tapeseal._api.tape import Tape, running
 from tapeseal.cassette.storage import shown
-from tapeseal.errors import TapesealError, TapesealWarning, UsageError
+from tapeseal.errors import DriftError, TapesealError, TapesealWarning, UsageError
 from tapeseal.tape.reel import Reel
 
 
@@ -68,8 +68,9 @@ class Taping:
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_runtest_call(self, item: pytest.Item) -> None:
-        if self._test is not None and self._test.reel.session.problems:
-            raise self._test.reel.session.problems[0].error
+        for problem in self._test.reel.session.problems if self._test else ():
+            if not isinstance(problem.error, DriftError):  # A fixture's drift is no reason to go without the test's.
+                raise problem.error
 
     @pytest.hookimpl(wrapper=True, specname="pytest_runtest_call")
     def pytest_runtest_call_around(self) -> Generator[None, object, object]:
@@ -131,6 +132,8 @@ class Taping:
                 report.sections.append(("tapeseal", note))
         elif call.when == "teardown" and not test.passed and not test.reported and reel.failed_take is None:
             self._say(reel.abandon())
+        elif call.when == "teardown" and not test.passed and reel.session.options.mode == "drift":
+            reel.abandon()  # Once more, now with the calls of the teardown.
 
     def pytest_keyboard_interrupt(self) -> None:
         if self._test is not None:

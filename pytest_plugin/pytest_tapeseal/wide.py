@@ -52,6 +52,8 @@ class WideFixtures:
                         reel.commit()
                     except TapesealError as error:
                         reel.session.fail(error, "a fixture's cassette could not be written")
+                else:
+                    reel.abandon()
             except BaseException as error:
                 if note := reel.abandon():
                     error.add_note(note)

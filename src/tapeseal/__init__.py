@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from tapeseal._api.tape import Tape
     from tapeseal._api.use import use_cassette
     from tapeseal.cassette.document import Cassette
+    from tapeseal.drift.diff import assert_no_drift, diff_cassettes
+    from tapeseal.drift.findings import DriftReport, Finding
     from tapeseal.tape.providers import RecordingProvider, ReplayProvider
     from tapeseal.tape.turns import Turn
     from tapeseal.types import Block, Chunk, Message, Provider, Request, Response, ToolCall, ToolSpec, Usage
@@ -18,6 +20,8 @@ __all__ = [
     "Block",
     "Cassette",
     "Chunk",
+    "DriftReport",
+    "Finding",
     "Message",
     "Provider",
     "RecordingProvider",
@@ -29,12 +33,18 @@ __all__ = [
     "ToolSpec",
     "Turn",
     "Usage",
+    "assert_no_drift",
+    "diff_cassettes",
     "use_cassette",
 ]
 
 # Names load on first use, so that the pytest plugin and `tapeseal --help` cost next to nothing.
 _HOMES = {
     "Cassette": "cassette.document",
+    "DriftReport": "drift.findings",
+    "Finding": "drift.findings",
+    "assert_no_drift": "drift.diff",
+    "diff_cassettes": "drift.diff",
     "RecordingProvider": "tape.providers",
     "ReplayProvider": "tape.providers",
     "Tape": "_api.tape",

@@ -11,6 +11,8 @@ TapesealError
 └── ProviderError
 """
 
+from typing import Any
+
 __all__ = [
     "CassetteError",
     "CassetteExhaustedError",
@@ -54,7 +56,14 @@ class CassetteExhaustedError(ReplayMismatchError):
 
 
 class DriftError(TapesealError):
-    """A model behaves differently from its baseline."""
+    """A model behaves differently from its baseline. `report` is the `DriftReport`."""
+
+    def __init__(self, message: str = "", *, report: Any = None) -> None:
+        super().__init__(message)
+        self.report = report
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self.args
 
 
 class ProviderError(TapesealError):

@@ -73,11 +73,13 @@ class Project:
 def shared_modules():
     """pytester forgets what an inner run imports, and patches must not outlive the modules that made them."""
     import anyio.pytest_plugin  # noqa: F401
+    import deepdiff  # noqa: F401
     import openai.resources.chat  # noqa: F401
     import trio  # noqa: F401
 
     import pytest_tapeseal.summary
     import pytest_tapeseal.taping  # noqa: F401
+    import tapeseal._api.drifting
     import tapeseal._api.use
     from tapeseal.tape import scope
 

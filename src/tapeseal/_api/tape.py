@@ -4,20 +4,24 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar, overload
+from typing import TYPE_CHECKING, Any, TypeVar, Unpack, overload
 
 from tapeseal.errors import UsageError
 from tapeseal.http import hosts, intercept
 from tapeseal.http.placeholders import WELL_KNOWN, placeholder_keys
 from tapeseal.tape import assertions, scope
+from tapeseal.tape.options import Options
 from tapeseal.tape.providers import TapedProvider, require_provider
-from tapeseal.tape.reel import Reel
+from tapeseal.tape.recording import to_cassette
+from tapeseal.tape.reel import Place, Reel
 from tapeseal.tape.session import Session
 from tapeseal.tape.tools import taped_tool
 from tapeseal.tape.turns import Turn, served_response
 from tapeseal.types import Provider
 
 if TYPE_CHECKING:
+    from tapeseal.drift.diff import Source
+    from tapeseal.drift.rules import DriftOptions
     from tapeseal.providers.prices import PriceSource
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -102,6 +106,22 @@ class Tape:
             )
         if cost > max_usd:
             raise AssertionError(f"this run cost {dollars(cost)}, over the limit of {dollars(max_usd)}")
+
+    def assert_no_drift(self, baseline: "Source", **options: "Unpack[DriftOptions]") -> None:
+        """This run so far behaves like `baseline`, a cassette or its path. Raises `DriftError`."""
+        __tracebackhide__ = True
+        from tapeseal.drift.diff import assert_no_drift
+
+        take = to_cassette(self._session, failures=True)
+        assert_no_drift(baseline, take, **{**self._session.options.drift, **options})
+
+
+def reel_for(place: Place, options: Options) -> Reel:
+    if options.mode != "drift":
+        return Reel(place, options)
+    from tapeseal._api.drifting import DriftReel
+
+    return DriftReel(place, options)
 
 
 @contextmanager

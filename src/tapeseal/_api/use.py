@@ -10,7 +10,7 @@ from functools import wraps
 from pathlib import Path
 from typing import Any, TypeVar, Unpack, cast
 
-from tapeseal._api.tape import Tape, running
+from tapeseal._api.tape import Tape, reel_for, running
 from tapeseal.errors import TapesealError, UsageError
 from tapeseal.tape.options import Keywords, options_from
 from tapeseal.tape.reel import SIDE_FOLDER, Place, Reel
@@ -82,7 +82,7 @@ class _Use:
         __tracebackhide__ = True
         path = self._path.absolute()
         place = Place(path, path.stem, path.parent / SIDE_FOLDER, path.stem, self._command)
-        reel = Reel(place, options_from(self._options))
+        reel = reel_for(place, options_from(self._options))
         try:
             with running(reel.session):
                 yield Tape(reel)

@@ -12,7 +12,7 @@ _SKIPPED = frozenset({"__pycache__", "node_modules", "site-packages"})
 _OUR_FIELDS = re.compile(rb'"(?:envelopeHash|cassetteId|promptHash|chainHash)"\s*:\s*"')
 
 
-def find_cassettes(paths: Iterable[str | os.PathLike[str]]) -> list[Path]:
+def find_cassettes(paths: Iterable[str | os.PathLike[str]], *, allow_none: bool = False) -> list[Path]:
     """Each named file, every JSON file in a `cassettes` folder, and elsewhere those that are or were cassettes."""
     given = [Path(path) for path in paths]
     found: list[Path] = []
@@ -20,7 +20,7 @@ def find_cassettes(paths: Iterable[str | os.PathLike[str]]) -> list[Path]:
         if not path.exists():
             raise CassetteError(f"{path}: no such file or folder")
         found += _in_folder(path, "cassettes" in _parts_below_here(path), set()) if path.is_dir() else [path]
-    if not found:
+    if not found and not allow_none:
         raise CassetteError(f"no cassette found in {', '.join(map(str, given))}")
     return list(dict.fromkeys(found))
 

@@ -38,6 +38,7 @@ class _EntryV1(TypedDict):
     chunks: NotRequired[list[str]]
     wire: NotRequired[Wire]
     phase: NotRequired[str]
+    rerunOf: NotRequired[int]
     optional: NotRequired[bool]
     provider: NotRequired[str]
     baseUrl: NotRequired[str]

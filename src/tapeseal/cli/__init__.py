@@ -4,9 +4,11 @@ from typing import Any
 
 import click
 
+from tapeseal.cli.drift import accept, diff
 from tapeseal.cli.gate import gate
 from tapeseal.cli.importing import import_
 from tapeseal.cli.output import Failure, exit_code_for, say
+from tapeseal.cli.rerun import rerun
 from tapeseal.cli.show import show
 from tapeseal.cli.signing import keygen, seal, sign
 from tapeseal.cli.verify import verify
@@ -27,12 +29,12 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[show, verify, keygen, sign, seal, gate, import_],
+    commands=[show, verify, keygen, sign, seal, gate, import_, diff, accept, rerun],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="tapeseal")
 def main() -> None:
-    """Read, check and sign recordings of LLM applications.
+    """Read, check, sign and compare recordings of LLM applications.
 
     Exit 0 means fine, 1 that the check found something, and 2 that it could not be done.
 

@@ -118,7 +118,7 @@ def say(text: str, *, err: bool = False, **style: Any) -> None:
     # A console in a legacy code page cannot print all that a model writes.
     encoding = getattr(sys.stderr if err else sys.stdout, "encoding", None) or "utf-8"
     line = line.encode(encoding, "backslashreplace").decode(encoding)
-    click.echo(click.style(line, **style) if style else line, err=err)
+    click.echo(click.style(line, **style) if any(style.values()) else line, err=err)
 
 
 def safe(text: str) -> str:

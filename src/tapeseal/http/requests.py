@@ -22,6 +22,7 @@ from tapeseal.tape.normal import grouped
 _BEHAVIOUR = frozenset(
     {"if-match", "if-none-match", "last-event-id", "prefer", "range", "x-amz-target", "x-http-method-override"}
 )
+ACCOUNT_HEADERS = ("-organization", "-project", "-organization-id", "-workspace-id")
 _MODEL_PATH = re.compile(
     r"/(?:embeddings|embed|completions|moderations|rerank|count_tokens|converse(?:-stream)?|audio/\w+|images/\w+)$"
     r"|:(?:embedContent|batchEmbedContents|countTokens|predict)$|/model/[^/]+/invoke"
@@ -86,7 +87,7 @@ def _role(header: str) -> str | None:
         return "flags"
     if header in _BEHAVIOUR:
         return "behaviour"
-    account = header.endswith(("-organization", "-project", "-organization-id", "-workspace-id"))
+    account = header.endswith(ACCOUNT_HEADERS)
     return "credential" if account or (is_secret_name(header) and "idempotency" not in header) else None
 
 

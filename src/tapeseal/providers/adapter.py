@@ -34,6 +34,10 @@ Answer = AsyncGenerator[Head | bytes]
 """A response's head, then its body as it comes. Closing it tears the request down."""
 
 
+def written_for(format_name: str, model: str, request: Request, *, stream: bool) -> "wire.Written":
+    return wire.codec(format_name).write_request(request.model_copy(update={"model": model}), stream=stream)
+
+
 class Adapter(ABC):
     name: str
     format: str
@@ -75,25 +79,28 @@ class Adapter(ABC):
         return f"{type(self).__name__}(model={self.model!r})"
 
     async def turn(self, request: Request) -> Response:
-        *_, last = [chunk async for chunk in self._exchange(request, stream=False)]
+        return await self._turn_as_written(self._written(request, stream=False))
+
+    def stream(self, request: Request) -> AsyncGenerator[Chunk]:
+        return self._exchange(self._written(request, stream=True), stream=True)
+
+    async def _turn_as_written(self, written: "wire.Written") -> Response:
+        *_, last = [chunk async for chunk in self._exchange(written, stream=False)]
         assert last.response is not None
         return last.response
 
-    def stream(self, request: Request) -> AsyncGenerator[Chunk]:
-        return self._exchange(request, stream=True)
-
     def _written(self, request: Request, *, stream: bool) -> "wire.Written":
-        unset = {name: value for name, value in self._defaults.items() if getattr(request, name) is None}
-        extra = {**request.extra, self.format: self._extra_body | request.extra.get(self.format, {})}
-        own = request.model_copy(
-            update={**unset, "model": self.model, **({"extra": extra} if self._extra_body else {})}
-        )
-        return wire.codec(self.format).write_request(own, stream=stream)
-
-    async def _exchange(self, request: Request, *, stream: bool) -> AsyncGenerator[Chunk]:
-        written = self._written(request, stream=stream)
+        changes: dict[str, Any] = {
+            name: value for name, value in self._defaults.items() if getattr(request, name) is None
+        }
+        if self._extra_body:
+            changes["extra"] = {**request.extra, self.format: self._extra_body | request.extra.get(self.format, {})}
+        written = written_for(self.format, self.model, request.model_copy(update=changes), stream=stream)
         for lost in written.lost:
-            warnings.warn(f"{self.name}: {lost}", TapesealWarning, stacklevel=2)
+            warnings.warn(f"{self.name}: {lost}", TapesealWarning, stacklevel=3)
+        return written
+
+    async def _exchange(self, written: "wire.Written", *, stream: bool) -> AsyncGenerator[Chunk]:
         deadline = asyncio.get_running_loop().time() + self._timeout
         reader, received = wire.codec(self.format).reader(), []
         async with aclosing(self._send(written.path, written.body)) as answer:

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any, Literal, TypedDict, get_args
 
@@ -17,7 +17,7 @@ from tapeseal.errors import UsageError
 from tapeseal.tape.ignore import Ignore
 from tapeseal.types import Message
 
-Mode = Literal["replay", "record", "rerecord", "live"]
+Mode = Literal["replay", "record", "rerecord", "drift", "live"]
 MODES: tuple[str, ...] = get_args(Mode)
 HashFilter = Callable[[list[Message]], Iterable[Message]]
 Rules = Rule | Iterable[Rule]
@@ -40,6 +40,11 @@ class Keywords(TypedDict, total=False):
     sign: KeySource | None
     trust: TrustSource | None
     require_integrity: bool
+    ignore_content: bool
+    ignore_arguments: Mapping[str, str | Iterable[str]] | Iterable[str] | None
+    max_token_increase: float | None
+    max_cost_increase: float | None
+    max_latency_increase: float | None
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,8 @@ class Options:
     sign: Ed25519PrivateKey | None
     trust: Trust | None
     require_integrity: bool
+    drift: dict[str, Any]
+    """The options that only a comparison reads."""
 
     @property
     def writes(self) -> bool:
@@ -65,7 +72,7 @@ class Options:
 
 
 def options_from(given: Mapping[str, Any]) -> Options:
-    known = [field.name for field in fields(Options)]
+    known = list(Keywords.__annotations__)
     for name in given.keys() - known:
         raise UsageError(f"there is no option {name!r}. {_choices(name, known)}")
     hash_filter = given.get("hash_filter")
@@ -92,6 +99,7 @@ def options_from(given: Mapping[str, Any]) -> Options:
         sign=signing_key(given.get("sign")) if mode in ("record", "rerecord") else None,
         trust=required_trust(given.get("trust")) if mode not in ("rerecord", "live") else None,
         require_integrity=_flag(given, "require_integrity", False),
+        drift={name: value for name, value in given.items() if name.startswith(("ignore_", "max_"))},
     )
 
 

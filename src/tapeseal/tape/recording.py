@@ -12,21 +12,26 @@ from tapeseal.tape.order import stable_order
 from tapeseal.tape.session import Session
 
 
-def check_recordable(session: Session, *, final: bool = True) -> None:
-    """Note the first call that must not become an entry. Until `final`, a call may still be answered."""
+def first_unrecordable(session: Session, *, final: bool) -> tuple[Take, Outcome] | None:
+    """The first call that must not become an entry. Until `final`, a call may still be answered."""
     for take, outcome in session.kept():
-        if outcome.failure is None or (outcome.fields is not None and session.options.record_errors):
-            continue
-        if final or take.answered is not None:
-            advice = (
-                "Such errors come and go. To test how the code handles this one, set record_errors=True."
-                if outcome.fields is not None
-                else "Replay could not answer it. If it is side traffic, name its host in block_hosts=."
-            )
-            message = f"{session.source} was not written: {take.label} {outcome.failure}.\n{advice}"
-            cause = session.redactor.text(f"a call {outcome.failure}")
-            session.fail(CassetteError(session.redactor.text(message)), cause)
-            return
+        storable = outcome.failure is None or (outcome.fields is not None and session.options.record_errors)
+        if not storable and (final or take.answered is not None):
+            return take, outcome
+    return None
+
+
+def check_recordable(session: Session, *, final: bool = True) -> None:
+    if found := first_unrecordable(session, final=final):
+        take, outcome = found
+        advice = (
+            "Such errors come and go. To test how the code handles this one, set record_errors=True."
+            if outcome.fields is not None
+            else "Replay could not answer it. If it is side traffic, name its host in block_hosts=."
+        )
+        result = "was not written" if session.options.writes else "could not be compared"
+        message = f"{session.source} {result}: {take.label} {outcome.failure}.\n{advice}"
+        session.fail(CassetteError(session.redactor.text(message)), session.redactor.text(f"a call {outcome.failure}"))
 
 
 def is_unchanged(session: Session) -> bool:

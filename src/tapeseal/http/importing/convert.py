@@ -15,7 +15,7 @@ from tapeseal.cassette.redaction import Redactor
 from tapeseal.cassette.values import Json
 from tapeseal.errors import CassetteError, TapesealError
 from tapeseal.http.importing.layouts import Interaction, read_interactions
-from tapeseal.http.requests import Sent, is_token_exchange, target_of
+from tapeseal.http.requests import ACCOUNT_HEADERS, Sent, is_token_exchange, target_of
 from tapeseal.http.responses import Received, address_of, outcome_of
 
 _SUFFIX = re.compile(r"\.(?:ya?ml|json)(?:\.gz)?$", re.IGNORECASE)
@@ -83,7 +83,9 @@ def _content(cassette: Cassette) -> list[object]:
 def _draft(interaction: Interaction, redactor: Redactor) -> Json:
     method, url, request, status, response, _ = interaction
     sent = Sent(method, target_of(method, url), request.headers)
-    redactor.learn([*sent.credentials(), *Sent(method, sent.target, response.headers).credentials()])
+    redactor.learn(
+        [*sent.credentials(), *(value for name, value in response.headers.items() if name.endswith(ACCOUNT_HEADERS))]
+    )
     stored = sent.stored(request.body, ())
     try:
         canonical(stored)

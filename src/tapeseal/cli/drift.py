@@ -1,0 +1,136 @@
+"""`tapeseal diff` and `accept`, and the options that `rerun` shares with them."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from tapeseal.cli import output
+from tapeseal.errors import CassetteError
+
+if TYPE_CHECKING:
+    from tapeseal.drift.reports.suite import Suite
+
+_SUFFIXES = {".txt": "text", ".json": "json", ".md": "markdown", ".html": "html"}
+_COLOURS = {
+    "DRIFT ": "red",
+    "same ": "green",
+    "unstable ": "yellow",
+    "ONLY ": "yellow",
+    "COULD ": "yellow",
+    "REQUEST ": "yellow",
+}
+
+
+def _fraction(context: click.Context, option: click.Parameter, text: str | None) -> float | None:
+    try:
+        return None if text is None else float(text.removesuffix("%")) / 100
+    except ValueError:
+        raise click.BadParameter("write a percentage, such as 20%") from None
+
+
+def _report_files(context: click.Context, option: click.Parameter, paths: tuple[Path, ...]) -> tuple[Path, ...]:
+    if any(path.suffix not in _SUFFIXES for path in paths):
+        raise click.BadParameter(f"its name must end in one of {', '.join(_SUFFIXES)}")
+    return paths
+
+
+def drift_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    options = [
+        click.option("--ignore-content", is_flag=True, help="Leave out wording, and the values of structured output."),
+        click.option(
+            "--ignore-argument",
+            "ignore_arguments",
+            metavar="TOOL:PATH",
+            multiple=True,
+            help="Leave out an argument, such as search:query. May be repeated.",
+        ),
+        *(
+            click.option(
+                f"--max-{name}-increase",
+                metavar="PERCENT",
+                callback=_fraction,
+                help=f"Fail if a cassette's {what} by more than this.",
+            )
+            for name, what in (("token", "tokens rise"), ("cost", "cost rises"), ("latency", "latency rises"))
+        ),
+        output.prices_option,
+        output.format_option("markdown", "html"),
+        click.option(
+            "--report",
+            "files",
+            metavar="FILE",
+            multiple=True,
+            type=click.Path(path_type=Path),
+            callback=_report_files,
+            help="Also write a .html, .md, .json or .txt report. May be repeated.",
+        ),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def deliver(suite: "Suite", style: str, files: tuple[Path, ...], *, stopped: bool = False) -> None:
+    from tapeseal.cassette.storage import write_file
+    from tapeseal.drift.reports import RENDERERS
+
+    for line in RENDERERS[style](suite).split("\n"):
+        colour = next(
+            (colour for start, colour in _COLOURS.items() if style == "text" and line.startswith(start)), None
+        )
+        output.say(line, fg=colour)
+    for file in files:
+        write_file(file, RENDERERS[_SUFFIXES[file.suffix]](suite).encode() + b"\n")
+    codes = [
+        output.COULD_NOT if report.outcome in ("incomparable", "rejected") else output.FOUND
+        for report in suite.reports
+        if report.drifted
+    ]
+    output.finish([output.COULD_NOT] if stopped else codes)
+
+
+@click.command()
+@click.argument("old", type=click.Path(path_type=Path))
+@click.argument("new", type=click.Path(path_type=Path))
+@drift_options
+def diff(old: Path, new: Path, style: str, files: tuple[Path, ...], **options: Any) -> None:
+    """Show how behaviour differs between two cassettes, or two folders of them.
+
+    \b
+    Example:
+      tapeseal diff tests .tapeseal/drift/tests --ignore-content --report drift.html
+    """
+    from tapeseal.drift.diff import compare_paths
+    from tapeseal.drift.reports.suite import Suite
+    from tapeseal.drift.rules import Rules
+
+    deliver(Suite(f"{old} against {new}", compare_paths(old, new, Rules(**options))), style, files)
+
+
+@click.command()
+@click.argument("takes", metavar="[TAKE]...", nargs=-1)
+@click.option("--force", is_flag=True, help="Also if its test failed, or its baseline was edited or has changed.")
+@output.format_option()
+def accept(takes: tuple[str, ...], force: bool, style: str) -> None:
+    """Make the takes of a drift run the new baselines: the given files or folders, or else all of them.
+
+    \b
+    Example:
+      pytest --tapeseal=drift
+      tapeseal accept
+    """
+    from tapeseal.cassette.storage import shown
+    from tapeseal.drift import takes as kept
+
+    def accept_one(path: Path) -> tuple[str, dict[str, object]]:
+        baseline = shown(kept.accept(path, force=force))
+        return f"is now {baseline}", {"baseline": baseline}
+
+    nearest = next(
+        (folder for here in (Path.cwd(), *Path.cwd().parents) if (folder := here / ".tapeseal/drift").is_dir()), None
+    )
+    if not takes and nearest is None:
+        raise CassetteError("there are no takes to accept. `pytest --tapeseal=drift` makes them")
+    output.each_file(takes or [shown(nearest or "")], style, accept_one, "accepted")

@@ -1,0 +1,90 @@
+"""`tapeseal rerun`."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+from tapeseal.cli import output
+from tapeseal.cli.drift import deliver, drift_options
+from tapeseal.errors import UsageError
+
+
+def _settings(context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> dict[str, Any]:
+    settings = {}
+    for name, equals, text in (pair.partition("=") for pair in pairs):
+        if not name or not equals:
+            raise click.BadParameter("write NAME=VALUE, such as temperature=1")
+        try:
+            settings[name] = json.loads(text, parse_constant=str)
+        except ValueError:
+            settings[name] = text
+    return settings
+
+
+@click.command()
+@output.paths_argument
+@click.option(
+    "--model", required=True, metavar="VENDOR:NAME", help="The vendor is openai, anthropic, gemini or ollama."
+)
+@click.option("--base-url", metavar="URL", help="Another server that speaks that vendor's API.")
+@click.option(
+    "--samples", type=click.IntRange(1, 1000), default=1, show_default=True, help="How often to ask each turn."
+)
+@click.option("--old-model", metavar="VENDOR:NAME", help="Sample the recorded model too, to tell drift from noise.")
+@click.option(
+    "--old-base-url", metavar="URL", help="The old model's server.  [default: --base-url, for the same vendor]"
+)
+@click.option("--set", "settings", metavar="NAME=VALUE", multiple=True, callback=_settings, help="Set a parameter.")
+@click.option("--drop", metavar="NAME", multiple=True, help="Leave a parameter out.")
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Where the new answers go.  [default: .tapeseal/rerun/MODEL]",
+)
+@click.option("--concurrency", type=click.IntRange(1, 256), default=4, show_default=True, help="Calls at a time.")
+@click.option("--timeout", type=float, default=600, show_default=True, help="Seconds for one call.")
+@click.option("--max-cost", type=click.FloatRange(0), metavar="USD", help="Stop before this run spends more.")
+@click.option("--dry-run", is_flag=True, help="Only estimate the cost.")
+@click.option("--fresh", is_flag=True, help="Do not reuse the answers of an earlier run.")
+@drift_options
+def rerun(paths: tuple[str, ...], style: str, files: tuple[Path, ...], **given: Any) -> None:
+    """Send each recorded turn, with its history, to another model, and diff the answers. No tool is run.
+
+    \b
+    Example:
+      tapeseal rerun tests --model anthropic:claude-haiku-4-5 --max-cost 2
+    """
+    from tapeseal.drift.rerun.models import Model
+    from tapeseal.drift.rerun.run import Rerun
+    from tapeseal.drift.rules import DriftOptions, Rules
+
+    rules = Rules(wording_fails=False, **{name: given[name] for name in DriftOptions.__annotations__})
+    model, old = Model(given["model"], given["base_url"], given["settings"], given["drop"], given["timeout"]), None
+    if given["old_model"]:
+        if given["samples"] == 1:
+            raise UsageError("--old-model is for telling drift from noise, which needs --samples N")
+        same_vendor = given["old_model"].partition(":")[0] == model.vendor
+        old = Model(
+            given["old_model"],
+            given["old_base_url"] or (model.base_url if same_vendor else None),
+            timeout=model.timeout,
+        )
+    work = Rerun(list(map(Path, paths)), model, old, given["samples"], given["out"], rules, fresh=given["fresh"])
+    if given["dry_run"]:
+        notes = [
+            *work.notes(),
+            *(f"{job.name}: {note}" for job in work.jobs for note in filter(None, [job.trouble, *job.lost])),
+        ]
+        if style == "json":
+            output.print_json(
+                {"calls": len(work.waiting), "turns": work.turns, "estimatedCostUsd": work.estimate, "notes": notes}
+            )
+        else:
+            output.say("\n".join([f"would make {work.forecast()}", *(f"note: {note}" for note in notes)]))
+        output.finish(output.COULD_NOT for job in work.jobs if job.trouble)
+    output.say(f"making {work.forecast()}", err=True)
+    with output.Progress("asked", len(work.waiting)) as progress:
+        suite, stopped = work.run(given["concurrency"], given["max_cost"], progress.advance)
+    deliver(suite, style, files, stopped=stopped is not None)

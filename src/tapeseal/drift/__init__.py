@@ -1,0 +1,1 @@
+"""What a new model does differently: align, diff, rerun, report."""

@@ -1,0 +1,127 @@
+"""Which turn of one run stands for which of the other."""
+
+from collections import defaultdict
+from difflib import SequenceMatcher
+from itertools import chain
+
+from tapeseal.drift.behaviour import Behaviour, behaviour_of
+from tapeseal.drift.rules import Rules
+from tapeseal.drift.steps import Step, conversations
+from tapeseal.tape.differences import common_ends
+
+Pair = tuple[Step | None, Step | None]
+_Talk = list[Step]
+_MOST_COMPARED = 250_000
+
+
+def align(old: list[Step], new: list[Step], rules: Rules) -> list[list[Pair]]:
+    """For each conversation, its turns side by side."""
+    if new and all("rerunOf" in step.entry for step in new):
+        # Each was asked with the old history, so each stands alone against the turn that it repeats.
+        again = {step.entry["rerunOf"]: step for step in new}
+        repeated = {step.entry.get("rerunOf", step.number - 1): step for step in old}
+        return [[(repeated.get(index), again.get(index))] for index in repeated | again]
+    pairs = _paired(conversations(old), conversations(new), rules)
+    return [_aligned(before, after, rules) for before, after in pairs if before or after]
+
+
+def _paired(old: list[_Talk], new: list[_Talk], rules: Rules) -> list[tuple[_Talk, _Talk]]:
+    pairs: list[tuple[_Talk, _Talk]] = []
+    for skip in (0, 1):  # The whole opening, and then without the system prompt.
+        groups: dict[tuple[str, ...], tuple[list[_Talk], list[_Talk]]] = defaultdict(lambda: ([], []))
+        for side, talks in enumerate((old, new)):
+            for talk in talks:
+                groups[talk[0].opening[skip:]][side].append(talk)
+        old, new = [], []
+        for before, after in groups.values():
+            if not before or not after:
+                old += before
+                new += after
+            elif len(before) == len(after) and max(map(len, before + after)) > 1:
+                # The same question asked side by side: which run got which answer is chance.
+                pairs += zip(
+                    *(
+                        sorted(talks, key=lambda talk: [behaviour_of(step.response, rules)[:2] for step in talk])
+                        for talks in (before, after)
+                    ),
+                    strict=True,
+                )
+            else:
+                pairs.append((list(chain(*before)), list(chain(*after))))
+    if 1 < len(old) * len(new) <= 2500:
+        scores = [
+            (-_likeness(before, after), at, other) for at, before in enumerate(old) for other, after in enumerate(new)
+        ]
+        for score, at, other in sorted(scores):
+            if score <= -0.6 and old[at] and new[other]:
+                pairs.append((old[at], new[other]))
+                old[at] = new[other] = []
+    # What is left has prompts made of earlier answers, or none on record. Its order is all there is to go by.
+    rest = [list(chain(*sorted(filter(None, talks), key=lambda talk: talk[0].number))) for talks in (old, new)]
+    pairs.append((rest[0], rest[1]))
+    return sorted(pairs, key=lambda pair: min((step.number for step in pair[0] or pair[1]), default=0))
+
+
+def _likeness(old: _Talk, new: _Talk) -> float:
+    before, after = (talk[0].opening[1][-2000:].split() for talk in (old, new))
+    return SequenceMatcher(None, before, after).ratio()
+
+
+def _aligned(old: _Talk, new: _Talk, rules: Rules) -> list[Pair]:
+    before, after = ([(behaviour_of(step.response, rules), step.question) for step in talk] for talk in (old, new))
+    start, end = common_ends([did for did, _ in before], [did for did, _ in after])
+    rows, columns = len(old) - start - end, len(new) - start - end
+    middle: list[Pair] = []
+    if rows * columns > _MOST_COMPARED:
+        # Too long to weigh every pair: anchor on runs of the same tools, and go in step between them.
+        tools = [[did.tools for did, _ in side[start : len(side) - end]] for side in (before, after)]
+        for _, a, b, c, d in SequenceMatcher(None, tools[0], tools[1]).get_opcodes():
+            for offset in range(max(b - a, d - c)):
+                middle.append(
+                    (
+                        old[start + a + offset] if a + offset < b else None,
+                        new[start + c + offset] if c + offset < d else None,
+                    )
+                )
+    else:
+        gain = [
+            [_score(*before[start + row], *after[start + column]) for column in range(columns)] for row in range(rows)
+        ]
+        middle = [
+            (None if row is None else old[start + row], None if column is None else new[start + column])
+            for row, column in _best_path(gain, rows, columns)
+        ]
+    return [
+        *zip(old[:start], new[:start], strict=True),
+        *middle,
+        *zip(old[len(old) - end :], new[len(new) - end :], strict=True),
+    ]
+
+
+def _score(old: Behaviour, old_question: str, new: Behaviour, new_question: str) -> int:
+    same_question = 2 * (old_question == new_question)
+    if old == new:
+        return 12 + same_question
+    if old.tools == new.tools:
+        return 7 + same_question
+    shared = 4 if set(old.calls) & set(new.calls) else 2 if set(old.tools) & set(new.tools) else 0
+    return 1 + shared + same_question
+
+
+def _best_path(gain: list[list[int]], rows: int, columns: int) -> list[tuple[int | None, int | None]]:
+    """Needleman-Wunsch, with gaps free."""
+    best = [[0] * (columns + 1) for _ in range(rows + 1)]
+    for row in reversed(range(rows)):
+        for column in reversed(range(columns)):
+            best[row][column] = max(
+                best[row + 1][column + 1] + gain[row][column], best[row + 1][column], best[row][column + 1]
+            )
+    path: list[tuple[int | None, int | None]] = []
+    row = column = 0
+    while row < rows or column < columns:
+        if row < rows and column < columns and best[row][column] == best[row + 1][column + 1] + gain[row][column]:
+            path.append((row, column))
+        else:
+            path.append((row, None) if row < rows and best[row][column] == best[row + 1][column] else (None, column))
+        row, column = row + (path[-1][0] is not None), column + (path[-1][1] is not None)
+    return path

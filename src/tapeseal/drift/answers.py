@@ -1,0 +1,94 @@
+"""Findings on two aligned turns, apart from their tool calls."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from tapeseal.cassette.values import Path, spell
+from tapeseal.drift.behaviour import NOT_JSON, shape_of, stop_of, structured
+from tapeseal.drift.findings import Finding
+from tapeseal.drift.rules import Rules
+from tapeseal.drift.steps import Step
+from tapeseal.tape.differences import brief, differences, word_diff
+from tapeseal.types import Response
+
+
+def answer_findings(old: Step | None, new: Step | None, rules: Rules) -> Iterator[Finding]:
+    where: dict[str, Any] = {"old_turn": old and old.number, "new_turn": new and new.number}
+    if old is None or new is None:
+        step = old or new
+        if step is not None and not step.response.message.tool_calls:
+            kind, verb = ("turn_dropped", "no longer takes the turn") if old else ("turn_added", "takes one more turn")
+            yield Finding(kind=kind, message=f"{verb}: {brief(step.response.message.content)}", **where)
+        return
+    before, after = stop_of(old.response), stop_of(new.response)
+    # A reader that hung up early saw neither the end nor all the text.
+    cut = any(step.entry.get("wire", step.entry).get("truncated") for step in (old, new))
+    if before != after and not cut and not {before, after} <= {None, "stop"}:
+        message = f"stops for another reason: {before or 'stop'} became {after or 'stop'}"
+        if "refusal" in (before, after):
+            said = next((block.text for block in new.response.message.blocks if block.kind == "refusal"), None)
+            message = (
+                "no longer refuses"
+                if before == "refusal"
+                else f"now refuses: {brief(said or new.response.message.content)}"
+            )
+        yield Finding(
+            kind="refusal" if "refusal" in (before, after) else "stop_reason",
+            message=message,
+            old=before,
+            new=after,
+            **where,
+        )
+    if not cut:
+        yield from _content(old.response, new.response, rules, where)
+
+
+def _content(old: Response, new: Response, rules: Rules, where: dict[str, Any]) -> Iterator[Finding]:
+    texts = old.message.content, new.message.content
+    before, after = map(structured, texts)
+    # Where one run calls a tool and the other answers, that is the finding.
+    both_answer = bool(old.message.tool_calls) == bool(new.message.tool_calls)
+    changed = False
+    if (before is NOT_JSON) != (after is NOT_JSON) and both_answer:
+        changed = True
+        message = f"the answer is {'no longer' if after is NOT_JSON else 'now'} JSON: {brief(texts[1])}"
+        yield Finding(kind="output_shape", message=message, old=texts[0], new=texts[1], **where)
+    elif before is not NOT_JSON and after is not NOT_JSON:
+        for path, was, now in _shape_changes(shape_of(before), shape_of(after)):
+            changed = True
+            place = spell(path).replace("[0]", "[*]")
+            how = (
+                f"has a new field {place}"
+                if was is None
+                else f"lost its field {place}"
+                if now is None
+                else f"changed: {place or 'it'} was {was} and is {now}"
+            )
+            yield Finding(
+                kind="output_shape", message=f"the structured output {how}", path=place, old=was, new=now, **where
+            )
+    if changed or rules.ignore_content or not both_answer:
+        return
+    if before is not NOT_JSON and after is not NOT_JSON:
+        found = list(differences(before, after))
+        more = f" (and {len(found) - 1} more)" if len(found) > 1 else ""
+        message = f"values of the structured output: {spell(found[0].path)}: {found[0]}{more}" if found else ""
+    else:
+        message = (
+            f"wording: {word_diff(texts[0].strip(), texts[1].strip())}" if texts[0].strip() != texts[1].strip() else ""
+        )
+    if message:
+        yield Finding(kind="wording", message=message, old=texts[0], new=texts[1], fails=rules.wording_fails, **where)
+
+
+def _shape_changes(
+    old: dict[Path, set[str]], new: dict[Path, set[str]]
+) -> Iterator[tuple[Path, str | None, str | None]]:
+    for path in old | new:
+        if path in old and path in new:
+            if old[path] and new[path] and old[path] != new[path]:
+                yield path, " or ".join(sorted(old[path])), " or ".join(sorted(new[path]))
+        # A field is missing only from an object: an empty list or a null says nothing of what it would hold.
+        elif isinstance(path[-1], str) and all("an object" in side.get(path[:-1], ()) for side in (old, new)):
+            kinds = " or ".join(sorted((old | new)[path])) or "null"
+            yield (path, kinds, None) if path in old else (path, None, kinds)

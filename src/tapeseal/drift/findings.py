@@ -1,0 +1,101 @@
+"""The result of a comparison."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from tapeseal.tape.differences import printable
+
+if TYPE_CHECKING:
+    from tapeseal.drift.align import Pair
+
+OUTCOMES = {
+    "drift": "drift",
+    "rejected": "request rejected",
+    "incomparable": "could not compare",
+    "only_old": "only in old",
+    "only_new": "only in new",
+    "unstable": "unstable",
+    "same": "same",
+}
+"""Each outcome in words, from the one that most needs attention."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finding:
+    """One difference in behaviour. Turns are counted from 1, as `tapeseal show` counts them."""
+
+    kind: str
+    message: str
+    old_turn: int | None = None
+    new_turn: int | None = None
+    tool: str | None = None
+    path: str | None = None
+    old: Any = None
+    new: Any = None
+    fails: bool = True
+
+    def __str__(self) -> str:
+        if self.old_turn is None:
+            where = "" if self.new_turn is None else f"new turn {self.new_turn}: "
+        else:
+            where = (
+                f"turn {self.old_turn}"
+                + ("" if self.new_turn in (None, self.old_turn) else f" (now {self.new_turn})")
+                + ": "
+            )
+        return printable(where + self.message)
+
+
+class Totals(NamedTuple):
+    """None where any turn's figure is unknown."""
+
+    tokens: int | None = None
+    cost: float | None = None
+    latency: float | None = None
+
+
+class Verdict(NamedTuple):
+    """One turn, asked again."""
+
+    turn: int
+    verdict: str
+    summary: str
+    samples: int
+    matching: int
+    """How many samples did what the recording did."""
+    old_samples: int = 0
+    old_matching: int = 0
+    p_value: float | None = None
+
+
+@dataclass(kw_only=True)
+class DriftReport:
+    """How one run differs from another. The first finding is the first divergence."""
+
+    name: str
+    outcome: str
+    findings: list[Finding] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    """Likely causes, such as a changed request, and why something could not be compared. They are not drift."""
+    _rows: "list[list[Pair]]" = field(default_factory=list, repr=False)
+    _verdicts: list[Verdict] = field(default_factory=list, repr=False)
+    _measure: Callable[[], tuple[Totals, Totals]] = field(
+        default=lambda: (Totals(), Totals()), repr=False, compare=False
+    )
+
+    @property
+    def drifted(self) -> bool:
+        """True also when the two could not be compared, so that this is never a pass."""
+        return self.outcome not in ("same", "unstable")
+
+    @cached_property
+    def _totals(self) -> tuple[Totals, Totals]:
+        return self._measure()
+
+    def __str__(self) -> str:
+        lines = [f"{printable(self.name)}: {OUTCOMES[self.outcome]}"]
+        lines += [f"  {finding}" for finding in self.findings]
+        lines += [f"  note: {printable(note)}" for note in self.notes]
+        return "\n".join(lines)

@@ -1,0 +1,13 @@
+"""A suite's reports for people and for programs. Whatever a model wrote stays text in all of them."""
+
+from collections.abc import Callable
+
+from tapeseal.drift.reports import html, markdown, plain
+from tapeseal.drift.reports.suite import Suite
+
+RENDERERS: dict[str, Callable[[Suite], str]] = {
+    "text": plain.as_text,
+    "json": plain.as_json,
+    "markdown": markdown.render,
+    "html": html.render,
+}

@@ -1,0 +1,60 @@
+"""What all the reports say, before any of them says how."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from tapeseal.drift.findings import OUTCOMES, DriftReport, Totals
+from tapeseal.drift.measures import change
+from tapeseal.tape.explain import count
+
+
+@dataclass
+class Suite:
+    title: str
+    reports: list[DriftReport]
+    notes: list[str] = field(default_factory=list)
+
+    def by_urgency(self) -> list[DriftReport]:
+        def urgency(report: DriftReport) -> tuple[int, bool]:
+            return list(OUTCOMES).index(report.outcome), all(finding.kind == "wording" for finding in report.findings)
+
+        return sorted(self.reports, key=urgency)
+
+    def counts(self) -> dict[str, int]:
+        found = Counter(report.outcome for report in self.reports)
+        return {outcome: found[outcome] for outcome in OUTCOMES if found[outcome]}
+
+    def headline(self) -> str:
+        parts = (f"{number} {OUTCOMES[outcome]}" for outcome, number in self.counts().items())
+        return f"{count(len(self.reports), 'cassette')}: {', '.join(parts)}"
+
+    def totals(self) -> tuple[Totals, Totals]:
+        """Over the cassettes that were compared whole."""
+        pairs = [report._totals for report in self.reports if report.outcome in ("same", "drift", "unstable")]
+        old, new = (
+            [None if None in column else sum(column) for column in zip(*(pair[side] for pair in pairs), strict=True)]
+            for side in (0, 1)
+        )
+        return Totals(*old), Totals(*new)
+
+
+def lead(report: DriftReport) -> str:
+    """The one line that a test gets in an overview."""
+    if report.outcome == "unstable":
+        return next(line for line in verdict_lines(report) if "unstable" in line)
+    if report.outcome in ("same", "drift"):
+        return str(report.findings[0]) if report.findings else ""
+    return report.notes[0] if report.notes else ""
+
+
+def verdict_lines(report: DriftReport) -> list[str]:
+    return [
+        f"turn {verdict.turn}: {verdict.verdict}, {verdict.summary}"
+        for verdict in report._verdicts
+        if verdict.samples + verdict.old_samples > 1
+    ]
+
+
+def measures(totals: tuple[Totals, Totals]) -> str:
+    pairs = zip(Totals._fields, *totals, strict=True)
+    return "; ".join(f"{name} {change(name, old, new)}" for name, old, new in pairs if (old, new) != (None, None))

@@ -1,0 +1,1 @@
+"""Asking another model each recorded turn, with no application code and no tool run."""

@@ -1,0 +1,106 @@
+"""Sending the asks: a few at a time, patiently, and within a budget."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Callable
+
+from tapeseal.cassette.values import Json
+from tapeseal.drift.diff import REJECTED
+from tapeseal.drift.rerun.plan import Answers, Ask
+from tapeseal.errors import ProviderError
+from tapeseal.providers.backoff import Backoff, is_passing
+from tapeseal.providers.prices import Prices, dollars
+from tapeseal.tape.turns import response_json
+from tapeseal.types import Message, Response
+
+_ATTEMPTS = 5
+_LONGEST_WAIT = 600
+_BACKOFF = Backoff("exponential", 0.25, 30)
+
+
+class Asker:
+    def __init__(self, answers: Answers, prices: Prices, max_cost: float | None, progress: Callable[[], None]) -> None:
+        self.spent: float | None = 0.0
+        self.calls = 0
+        self.stopped: str | None = None
+        self._answers, self._prices, self._max_cost, self._progress = answers, prices, max_cost, progress
+        self._committed = 0.0
+        self._overrun = 1.0
+        self._resume_at = 0.0
+        self._refused: dict[tuple[object, object], Json] = {}
+
+    async def run(self, asks: list[Ask], concurrency: int) -> None:
+        waiting = deque(asks)
+
+        async def work(limit: int) -> None:
+            for _ in range(limit):
+                if waiting and not self.stopped:
+                    await self._ask(waiting.popleft())
+
+        # Under a budget, one call goes first, to show how far the estimates are off.
+        await work(int(self._max_cost is not None))
+        workers = [asyncio.create_task(work(len(asks))) for _ in range(concurrency)]
+        try:
+            await asyncio.gather(*workers)
+        finally:
+            for worker in workers:
+                worker.cancel()
+            await asyncio.wait(workers)
+
+    async def _ask(self, ask: Ask) -> None:
+        estimate = ask.cost(self._prices, ask.usage) or 0.0
+        reserved = estimate * self._overrun
+        if self._max_cost is not None and self._committed + reserved > self._max_cost:
+            self.stopped = f"the next call would pass --max-cost {dollars(self._max_cost)}"
+            return
+        self._committed += reserved
+        try:
+            ask.answer = self._refused.get((ask.model, ask.step))
+            if ask.answer is None:
+                response, ask.answer = await self._answer(ask)
+                self._answers.put(ask.key, ask.answer)
+                self.calls += 1
+                cost = ask.cost(self._prices, response.usage, response.model)
+                self.spent = None if cost is None or self.spent is None else self.spent + cost
+                self._committed += reserved if cost is None else cost
+                self._overrun = max(self._overrun, (cost or 0) / estimate if estimate else 1)
+        except ProviderError as error:
+            failed = Response(message=Message(role="assistant"), stop_reason="error", error=error.body or str(error))
+            ask.answer = {"kind": "turn", "response": response_json(failed), "status": error.status}
+            if error.status in REJECTED:
+                self._refused[ask.model, ask.step] = ask.answer
+            elif not is_passing(error) or (error.reason == "connection" and not self.calls):
+                self.stopped = str(error)  # A bad key or address fails every call alike.
+        finally:
+            self._committed -= reserved
+        self._progress()
+
+    async def _answer(self, ask: Ask) -> tuple[Response, Json]:
+        provider, request = ask.model.provider(ask.format), ask.step.request()
+        assert request is not None
+        written, attempt = ask.model.written(ask.format, request), 0
+        while True:
+            while (wait := self._resume_at - time.monotonic()) > 0:
+                await asyncio.sleep(wait)
+            started = time.monotonic()
+            try:
+                response = await provider._turn_as_written(written)
+            except ProviderError as error:
+                if not is_passing(error) or attempt + 1 == _ATTEMPTS or (error.retry_after or 0) > _LONGEST_WAIT:
+                    raise
+                if error.retry_after is None:
+                    await asyncio.sleep(_BACKOFF(attempt))
+                else:  # The limit is the account's, so every worker waits.
+                    self._resume_at = max(self._resume_at, time.monotonic() + error.retry_after)
+                attempt += 1
+                continue
+            took = round((time.monotonic() - started) * 1000)
+            where = {"baseUrl": provider.base_url} if provider.base_url.startswith("https://") else {}
+            return response, {
+                "kind": "turn",
+                "provider": provider.name,
+                **where,
+                "response": response_json(response),
+                "durationMs": took,
+            }

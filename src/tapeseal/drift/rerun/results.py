@@ -1,0 +1,137 @@
+"""From the answers to a new cassette and a report for each old one."""
+
+from collections import Counter
+from dataclasses import replace
+
+from tapeseal.cassette.document import build
+from tapeseal.cassette.redaction import Redactor
+from tapeseal.cassette.values import Json, snapshot
+from tapeseal.drift.behaviour import Behaviour, behaviour_of, describe
+from tapeseal.drift.diff import compare
+from tapeseal.drift.findings import DriftReport, Finding, Verdict
+from tapeseal.drift.rerun.models import Model
+from tapeseal.drift.rerun.plan import Ask, Job
+from tapeseal.drift.rerun.statistics import Samples, judge
+from tapeseal.drift.rules import Rules
+from tapeseal.drift.steps import Step
+from tapeseal.tape.turns import response_json, stored_response, to_json
+from tapeseal.types import Message, Response
+
+_NOT_ASKED: Json = {
+    "kind": "turn",
+    "response": response_json(
+        Response(message=Message(role="assistant"), stop_reason="error", error="the run stopped before it was asked")
+    ),
+}
+
+
+def reports_for(jobs: list[Job], model: Model, rules: Rules) -> list[DriftReport]:
+    """Also writes each job's cassette, which holds the new model's most common answer to each turn."""
+    answered = {step: asks for job in jobs for step, asks in job.asks.items() if all(map(_is_answered, asks))}
+    samples = {step: _samples(step, asks, model, rules) for step, asks in answered.items()}
+    verdicts = {
+        step: _verdict(step, answered[step], samples[step], model, *judged)
+        for step, judged in zip(samples, judge(list(samples.values())), strict=True)
+    }
+    return [_report(job, model, rules, samples, verdicts) for job in jobs]
+
+
+def _is_answered(ask: Ask) -> bool:
+    return ask.answer is not None and "error" not in ask.answer["response"]
+
+
+def _response(ask: Ask) -> Response:
+    return stored_response(ask.answer or _NOT_ASKED)
+
+
+def _samples(step: Step, asks: list[Ask], model: Model, rules: Rules) -> Samples:
+    new, old = (
+        [behaviour_of(_response(ask), rules) for ask in asks if (ask.model is model) == is_new]
+        for is_new in (True, False)
+    )
+    return Samples(behaviour_of(step.response, rules), new, old)
+
+
+def _most_common(asks: list[Ask], behaviours: "list[Behaviour]") -> tuple[Ask, int]:
+    behaviour, times = Counter(behaviours).most_common(1)[0]
+    return asks[behaviours.index(behaviour)], times
+
+
+def _verdict(
+    step: Step, asks: list[Ask], samples: Samples, model: Model, verdict: str, p_value: float | None
+) -> Verdict:
+    new, old = list(samples.new), list(samples.old)
+    matching, old_matching = new.count(samples.recorded), old.count(samples.recorded)
+    summary = f"{matching} of {len(new)} samples as recorded" + (
+        f" (old model: {old_matching} of {len(old)})" if old else ""
+    )
+    if others := [(ask, did) for ask, did in zip(asks, new, strict=False) if did != samples.recorded]:
+        ask, times = _most_common([ask for ask, _ in others], [did for _, did in others])
+        summary += f"; in {times} it {describe(_response(ask))}"
+    summary += "" if p_value is None or verdict == "same" else f"; p = {p_value:.2g}"
+    return Verdict(step.number, verdict, summary, len(new), matching, len(old), old_matching, p_value)
+
+
+def _report(
+    job: Job, model: Model, rules: Rules, samples: dict[Step, Samples], verdicts: dict[Step, Verdict]
+) -> DriftReport:
+    if job.trouble or job.cassette is None:
+        return DriftReport(name=job.name, outcome="incomparable", notes=[job.trouble or ""])
+    drafts = []
+    for step, asks in job.asks.items():
+        failed = [ask for ask in asks if not _is_answered(ask)]
+        chosen = (
+            max(failed, key=lambda ask: ask.answer is not None)
+            if failed
+            else _most_common(asks, list(samples[step].new))[0]
+        )
+        drafts.append(_draft(step, chosen, model))
+    new = build(drafts, Redactor(), {"name": job.name, "recordedProvider": model.label})
+    new.save(job.output)
+    report = compare(job.cassette, new, rules, name=job.name)
+    own = {step.number: verdicts[step] for step in job.asks if step in verdicts}
+    findings = [_weighed(finding, own) for finding in report.findings]
+    # The test may see a shift although the most common answer is still the recorded one.
+    explained = {finding.old_turn for finding in findings if finding.fails}
+    for number, verdict in own.items():
+        if verdict.verdict == "drift" and verdict.samples > 1 and number not in explained:
+            findings.append(
+                Finding(
+                    kind="frequency",
+                    message=f"behaves differently over many samples: {verdict.summary}",
+                    old_turn=number,
+                )
+            )
+    findings.sort(key=lambda finding: (not finding.fails, finding.old_turn or 1 << 30))
+    # With one sample, the findings are the verdict.
+    failing = {finding.old_turn for finding in findings if finding.fails}
+    own = {
+        number: verdict._replace(verdict="drift" if number in failing else "same") if verdict.samples == 1 else verdict
+        for number, verdict in own.items()
+    }
+    if failing:
+        outcome = "drift"
+    elif len(own) < len(job.asks):
+        outcome = "rejected" if any("was rejected" in note for note in report.notes) else "incomparable"
+    else:
+        outcome = "unstable" if any(verdict.verdict == "unstable" for verdict in own.values()) else "same"
+    return replace(
+        report, outcome=outcome, findings=findings, notes=[*report.notes, *job.lost], _verdicts=list(own.values())
+    )
+
+
+def _weighed(finding: Finding, verdicts: dict[int, Verdict]) -> Finding:
+    verdict = verdicts.get(finding.old_turn or 0)
+    return replace(finding, fails=False) if verdict and verdict.samples > 1 and verdict.verdict != "drift" else finding
+
+
+def _draft(step: Step, ask: Ask, model: Model) -> Json:
+    request = step.request()
+    assert request is not None
+    answer = ask.answer or _NOT_ASKED
+    if ask.model is not model and ask.answer is not None:
+        answer = {
+            "kind": "turn",
+            "response": answer["response"] | {"error": f"the old model failed: {answer['response']['error']}"},
+        }
+    return {**answer, "request": snapshot(to_json(request.replace(model=model.name))), "rerunOf": step.number - 1}

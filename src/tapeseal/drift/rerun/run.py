@@ -1,0 +1,104 @@
+"""A rerun from start to end."""
+
+import asyncio
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from tapeseal.cassette.canonical import dumps
+from tapeseal.cassette.storage import shown
+from tapeseal.drift.reports.suite import Suite
+from tapeseal.drift.rerun.asking import Asker
+from tapeseal.drift.rerun.models import Model
+from tapeseal.drift.rerun.plan import Answers, plan
+from tapeseal.drift.rerun.results import reports_for
+from tapeseal.drift.rerun.statistics import can_detect
+from tapeseal.drift.rules import Rules
+from tapeseal.errors import UsageError
+from tapeseal.providers.prices import dollars, total
+from tapeseal.tape.explain import count
+from tapeseal.tape.reel import SIDE_FOLDER
+
+
+class Rerun:
+    def __init__(
+        self,
+        paths: list[Path],
+        model: Model,
+        old_model: Model | None,
+        samples: int,
+        out: Path | None,
+        rules: Rules,
+        *,
+        fresh: bool,
+    ) -> None:
+        """Reads and plans. Nothing is sent or written yet."""
+        self._models = [model, *filter(None, [old_model])]
+        self._samples, self._rules = samples, rules
+        self.out = out or Path(SIDE_FOLDER, "rerun", re.sub(r"[^\w.-]+", "-", model.label))
+        self._answers = Answers(self.out, fresh=fresh)
+        self.jobs = plan(paths, self._models, samples, self.out, self._answers)
+        asks = [ask for job in self.jobs for asks in job.asks.values() for ask in asks]
+        self.turns = sum(len(job.asks) for job in self.jobs)
+        self.waiting = [ask for ask in asks if ask.answer is None]
+        self.reused = len(asks) - len(self.waiting)
+        self.estimate = total([ask.cost(rules.prices, ask.usage) for ask in self.waiting])
+
+    def forecast(self) -> str:
+        cost = "cost unknown" if self.estimate is None else f"about {dollars(self.estimate)}"
+        turns = f"{count(self.turns, 'turn')} of {count(len(self.jobs), 'cassette')}"
+        return f"{count(len(self.waiting), 'call')} for {turns}, {cost}"
+
+    def notes(self) -> list[str]:
+        model = self._models[0]
+        notes = [f"set {name} to {dumps(value).decode()}" for name, value in model.settings.items()]
+        notes += [
+            f"dropped {name}" + ("" if name in model.were_dropped else ", which no request had")
+            for name in model.dropped
+        ]
+        if self.reused:
+            notes.append(f"{count(self.reused, 'answer')} came from an earlier run; --fresh asks again")
+        if self._samples == 1:
+            notes.append("each verdict rests on one sample; --samples N tells drift from noise")
+        elif len(self._models) == 1:
+            notes.append("each verdict rests on one sample of the old model, the recording; --old-model samples it too")
+        elif not can_detect(self._samples, self._samples, self.turns):
+            enough = next(number for number in range(2, 99) if can_detect(number, number, self.turns))
+            notes.append(
+                f"{self._samples} samples are too few for a test of {count(self.turns, 'turn')}, which needs {enough}"
+            )
+        return notes
+
+    def run(self, concurrency: int, max_cost: float | None, progress: Callable[[], None]) -> tuple[Suite, str | None]:
+        """The reports, and why the run stopped early if it did."""
+        if max_cost is not None and self.estimate is None:
+            raise UsageError("--max-cost needs the model's price, which is unknown. Give it in --prices FILE")
+        for ask in self.waiting:
+            ask.model.provider(ask.format)  # A missing key shows before anything is sent.
+        self._answers.begin()
+        self._answers.mark(finished=not self.waiting)
+        if self.out.parts[:1] == (SIDE_FOLDER,):
+            Path(SIDE_FOLDER, ".gitignore").write_text("*\n")
+        asker = Asker(self._answers, self._rules.prices, max_cost, progress)
+        try:
+            asyncio.run(self._ask(asker, concurrency))
+        except KeyboardInterrupt:
+            asker.stopped = "it was interrupted"
+        self._answers.mark(finished=all(ask.answer and "error" not in ask.answer["response"] for ask in self.waiting))
+        notes = [
+            *self.notes(),
+            f"made {count(asker.calls, 'call')} ({dollars(asker.spent)}); the new answers are in {shown(self.out)}",
+        ]
+        if asker.stopped:
+            notes.append(f"the run stopped: {' '.join(asker.stopped.split())}. Run it again to go on from here")
+        model = self._models[0]
+        return Suite(
+            f"the recordings, asked again of {model.label}", reports_for(self.jobs, model, self._rules), notes
+        ), asker.stopped
+
+    async def _ask(self, asker: Asker, concurrency: int) -> None:
+        try:
+            await asker.run(self.waiting, concurrency)
+        finally:
+            for model in self._models:
+                await model.aclose()

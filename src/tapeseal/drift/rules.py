@@ -1,0 +1,64 @@
+"""What a user has said counts as drift."""
+
+from collections.abc import Iterable, Mapping
+from fnmatch import fnmatchcase
+from typing import Any, TypedDict, Unpack
+
+from tapeseal.errors import UsageError
+from tapeseal.providers.prices import Prices, PriceSource
+from tapeseal.tape.ignore import parse_path, without
+
+
+class DriftOptions(TypedDict, total=False):
+    ignore_content: bool
+    ignore_arguments: Mapping[str, str | Iterable[str]] | Iterable[str] | None
+    max_token_increase: float | None
+    max_cost_increase: float | None
+    max_latency_increase: float | None
+    prices: PriceSource | None
+
+
+class Rules:
+    def __init__(self, *, wording_fails: bool = True, **options: Unpack[DriftOptions]) -> None:
+        if unknown := options.keys() - DriftOptions.__optional_keys__:
+            raise UsageError(
+                f"there is no option {min(unknown)!r}. Choose from: {', '.join(DriftOptions.__annotations__)}."
+            )
+        self.wording_fails = wording_fails
+        self.ignore_content = bool(options.get("ignore_content"))
+        self.prices = Prices(options.get("prices"))
+        self.limits: dict[str, float] = {}
+        for measure, name in (("tokens", "token"), ("cost", "cost"), ("latency", "latency")):
+            limit = options.get(f"max_{name}_increase")
+            if limit is not None:
+                if not isinstance(limit, int | float) or not limit >= 0:
+                    raise UsageError(f"max_{name}_increase= takes a fraction, such as 0.2 for 20%, not {limit!r}")
+                self.limits[measure] = limit
+        self._ignored = [
+            (tool, None if path in ("", "*", "$") else parse_path(path))
+            for tool, path in _pairs(options.get("ignore_arguments"))
+        ]
+
+    def counted(self, tool: str, arguments: Any) -> Any:
+        """A call's arguments without those that are ignored."""
+        for pattern, steps in self._ignored:
+            if fnmatchcase(tool, pattern):
+                arguments = {} if steps is None else without(arguments, steps)
+        return arguments
+
+
+def _pairs(given: Any) -> list[tuple[str, str]]:
+    """From `{"search": ["query"]}` or `["search:query"]`."""
+    try:
+        if isinstance(given, Mapping):
+            given = [
+                f"{tool}:" + path
+                for tool, paths in given.items()
+                for path in ([paths] if isinstance(paths, str) else paths)
+            ]
+        rules = [rule.partition(":") for rule in ([given] if isinstance(given, str) else given or ())]
+        if all(colon for _, colon, _ in rules):
+            return [(tool, path) for tool, _, path in rules]
+    except (TypeError, AttributeError):
+        pass
+    raise UsageError(f"arguments are ignored as TOOL:PATH, such as search:query or *:request_id, not {given!r}")
