@@ -55,7 +55,7 @@ _HOMES = {
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name in ("errors", "providers"):
+        if name in ("errors", "providers", "runtime"):
             return import_module(f"tapeseal.{name}")
         if name not in __all__:
             raise AttributeError(f"module 'tapeseal' has no attribute {name!r}")

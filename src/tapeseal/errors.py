@@ -8,16 +8,24 @@ TapesealError
 ├── ReplayMismatchError
 │   └── CassetteExhaustedError
 ├── DriftError
-└── ProviderError
+├── ProviderError
+├── DeniedError
+├── LimitExceededError
+│   └── BudgetExceededError
+└── ActionTimeoutError
 """
 
 from typing import Any
 
 __all__ = [
+    "ActionTimeoutError",
+    "BudgetExceededError",
     "CassetteError",
     "CassetteExhaustedError",
+    "DeniedError",
     "DriftError",
     "IntegrityError",
+    "LimitExceededError",
     "ProviderError",
     "ReplayMismatchError",
     "SignatureError",
@@ -91,6 +99,41 @@ class ProviderError(TapesealError):
         self.body = body
         self.hint = hint
         self.retry_after = retry_after
+
+
+class DeniedError(TapesealError):
+    """A policy, or the answer to an interrupt, refused an action."""
+
+    def __init__(self, message: str = "", *, key: str = "", node: str | None = None, reason: str = "") -> None:
+        super().__init__(message)
+        self.key = key
+        self.node = node
+        self.reason = reason
+
+
+class LimitExceededError(TapesealError):
+    """A limit is spent. `counter` has its `name`, `used` and `max`."""
+
+    def __init__(self, message: str = "", *, key: str = "", counter: Any = None) -> None:
+        super().__init__(message)
+        self.key = key
+        self.counter = counter
+
+
+class BudgetExceededError(LimitExceededError):
+    """A budget is spent. `reason` is `timeout`, `turns`, `tool_calls`, `tokens`, `cost` or `usage_unavailable`."""
+
+    def __init__(
+        self, message: str = "", *, reason: str = "", execution_id: str | None = None, snapshot: Any = None
+    ) -> None:
+        super().__init__(message)
+        self.reason = reason
+        self.execution_id = execution_id
+        self.snapshot = snapshot
+
+
+class ActionTimeoutError(TapesealError, TimeoutError):
+    """An action took longer than its `Timeout`."""
 
 
 class TapesealWarning(UserWarning):

@@ -135,7 +135,12 @@ def _other_entries(
         waiting[entry["promptHash"]].append(entry)
     findings: list[Finding] = []
     for entry, label, request in before:
-        if "wire" not in entry and request.get("name") not in changed and waiting[entry["promptHash"]]:
+        if (
+            "wire" not in entry
+            and entry.get("kind") != "held"
+            and request.get("name") not in changed
+            and waiting[entry["promptHash"]]
+        ):
             twin = waiting[entry["promptHash"]].popleft()
             results = [side["response"].get("result", side["response"]) for side in (entry, twin)]
             where = {"old_turn": entry["turnIndex"] + 1, "new_turn": twin["turnIndex"] + 1}

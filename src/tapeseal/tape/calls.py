@@ -7,7 +7,7 @@ from typing import Literal
 from tapeseal.cassette.values import Json
 from tapeseal.tape.equivalence import conversation_length
 
-Channel = Literal["http", "provider", "tool"]
+Channel = Literal["http", "provider", "tool", "action", "interrupt"]
 
 
 @dataclass(slots=True)
@@ -38,11 +38,13 @@ class Take:
     phase: str | None = None
     answered: int | None = None
     entry: Json | None = None
+    marks: Json = field(default_factory=dict)
+    """Fields of this run's own, which replace those of a reused entry."""
     outcome: Callable[[], Outcome] = field(default=lambda: UNANSWERED)
 
 
 def channel_of(entry: Json) -> str:
-    kind = entry.get("kind", "turn")
+    kind = entry.get("channel", entry.get("kind", "turn"))
     return "http" if "wire" in entry else "provider" if kind == "turn" else str(kind)
 
 

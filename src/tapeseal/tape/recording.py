@@ -74,6 +74,7 @@ def _draft(session: Session, take: Take, outcome: Outcome) -> Json:
     request = session.request_of(take)
     draft = draft_of(outcome.fields or {}, request, keep_prompt_hash=False)
     draft.pop("phase", None)
+    draft |= take.marks
     if take.phase:
         draft["phase"] = take.phase
     if take.entry is not None and session.matcher is not None:

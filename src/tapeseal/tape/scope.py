@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cache, wraps
 from typing import TYPE_CHECKING, Any
 
+from tapeseal import _clock
 from tapeseal.errors import UsageError
 
 if TYPE_CHECKING:
@@ -103,6 +104,14 @@ def current(*, model_call: Callable[[], bool] = bool) -> "Session | None":
             frame.session.fail(error, "a call belonged to no one cassette")
         raise error
     return frames[0].session if frames else None
+
+
+def _is_replaying() -> bool:
+    frames = [] if is_covered() else _candidates()
+    return len(frames) == 1 and frames[0].session.replays
+
+
+_clock.is_replaying = _is_replaying
 
 
 def lane() -> object:

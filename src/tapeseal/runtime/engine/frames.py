@@ -1,0 +1,46 @@
+"""Where in a run something happens, and so which policies and counters apply to it."""
+
+import asyncio
+import itertools
+import secrets
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from tapeseal.runtime.engine.events import Visit
+from tapeseal.runtime.engine.ledger import Account
+from tapeseal.runtime.engine.levels import Level
+
+Accounts = dict[str, Account]
+
+
+@dataclass(eq=False)
+class Invocation:
+    """One call of `Engine.run` or `Engine.call`, with all that it starts."""
+
+    id: str = field(default_factory=lambda: secrets.token_hex(8))
+    accounts: Accounts = field(default_factory=dict)
+    background: list["asyncio.Task[Any]"] = field(default_factory=list)
+    extras: dict[str, Any] = field(default_factory=dict)
+    """What the agents keep for one run."""
+    _numbers: Iterator[int] = field(default_factory=lambda: itertools.count(1))
+
+    def new_id(self) -> str:
+        return f"{self.id}-{next(self._numbers)}"
+
+
+@dataclass(frozen=True)
+class Frame:
+    invocation: Invocation
+    levels: tuple[tuple[Level, Accounts | None], ...]
+    """From the widest, each with the accounts of the graph run that declared it."""
+    graph_accounts: Accounts
+    graph_id: str | None = None
+    ancestry: tuple[Visit, ...] = ()
+    path: str = ""
+    """The same in every run of the same graph, unlike the ids."""
+    history: list[str] = field(default_factory=list)
+
+    def under(self, level: Level, **changes: Any) -> "Frame":
+        accounts = changes.get("graph_accounts", self.graph_accounts)
+        return replace(self, levels=(*self.levels, (level, accounts)), **changes)

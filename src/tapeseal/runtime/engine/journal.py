@@ -1,0 +1,197 @@
+"""Actions and decisions on a tape. Each attempt is an entry, also one that a policy or a limit held back."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+from tapeseal._clock import Clock
+from tapeseal.cassette.canonical import digest
+from tapeseal.cassette.values import Json, spell
+from tapeseal.errors import ReplayMismatchError, TapesealError
+from tapeseal.runtime.engine.timeline import PATIENCE, timeline_of
+from tapeseal.tape import explain, scope
+from tapeseal.tape.calls import Channel, Outcome
+from tapeseal.tape.differences import differences
+from tapeseal.tape.normal import normal_form
+from tapeseal.tape.results import Results, argument
+from tapeseal.tape.session import Session
+
+
+class Subject(Protocol):
+    """How one kind of call is written on a tape."""
+
+    @property
+    def channel(self) -> Channel: ...
+    @property
+    def recorded(self) -> bool:
+        """False if it runs in replay too, and its result is only compared."""
+
+    def request(self, session: Session) -> Json: ...
+    def answered(self, session: Session, result: Any, seconds: float) -> Outcome: ...
+    def failed(self, session: Session, error: Exception) -> Outcome: ...
+    def replay(self, session: Session, entry: Json) -> Any: ...
+
+
+@dataclass
+class FunctionCall:
+    channel: Channel
+    name: str
+    arguments: Any
+    at: str | None = None
+    """Where in the run, so that equal calls of parallel branches each get their own answer."""
+    function: Callable[..., Any] | None = None
+    recorded: bool = True
+
+    def request(self, session: Session) -> Json:
+        try:
+            return {"name": self.name, "arguments": argument(self.arguments)} | ({"at": self.at} if self.at else {})
+        except (ValueError, TypeError):
+            advice = "Bind what does not decide the result, such as a client, into the function"
+            raise self._results(session).refusal(f"its arguments are not JSON. {advice}") from None
+
+    def answered(self, session: Session, result: Any, seconds: float) -> Outcome:
+        return Outcome(self._results(session).of_result(result))
+
+    def failed(self, session: Session, error: Exception) -> Outcome:
+        return Outcome(self._results(session).of_error(error))
+
+    def replay(self, session: Session, entry: Json) -> Any:
+        return self._results(session).replay(entry)
+
+    def _results(self, session: Session) -> Results:
+        return Results(session, self.channel, self.name, self.function)
+
+
+class Slot:
+    """One attempt with no tape in use."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+
+    async def begin(self) -> float:
+        return self._clock.now()
+
+    def hold(self, why: str) -> None:
+        """It was not let through."""
+
+    async def run(self, work: Callable[[], Awaitable[Any]]) -> Any:
+        return await work()
+
+
+class _TapedSlot(Slot):
+    def __init__(self, clock: Clock, session: Session, subject: Subject) -> None:
+        super().__init__(clock)
+        self._session, self._subject, self._timeline = session, subject, timeline_of(session)
+        self._take = session.begin(subject.channel, subject.request(session))
+        self._take.marks = {"order": [], "times": []}
+        if self._take.entry is None:
+            self._timeline.leave()
+            self._set(self._unanswered("cancelled"))
+
+    async def begin(self) -> float:
+        return await self._mark(0)
+
+    def hold(self, why: str) -> None:
+        entry = self._take.entry
+        if entry is not None and entry["response"].get("held") not in (why, "cancelled"):
+            self._disagree(
+                f"is now held back ({why})", "it was held back otherwise" if entry.get("kind") == "held" else "it ran"
+            )
+        if self._take.entry is None:
+            self._set(self._unanswered(why))
+
+    async def run(self, work: Callable[[], Awaitable[Any]]) -> Any:
+        entry = self._take.entry
+        if entry is not None and entry.get("kind") == "held":
+            if entry["response"].get("held") == "cancelled" and self._timeline.following:
+                await asyncio.sleep(PATIENCE)  # Whatever cancelled it then is about to do so again.
+            self._disagree("now runs", f"it did not ({entry['response'].get('held')})")
+        elif entry is not None and (self._subject.recorded or _timed_out(entry)):
+            await self._mark(1)
+            return self._subject.replay(self._session, entry)
+        started = time.perf_counter()
+        try:
+            with scope.covered() if self._subject.recorded else nullcontext(), self._timeline.busy():
+                result = await work()
+        except Exception as error:
+            if not isinstance(error, ReplayMismatchError):
+                await self._end(self._subject.failed(self._session, error))
+            raise
+        await self._end(self._subject.answered(self._session, result, time.perf_counter() - started))
+        return result
+
+    async def _end(self, outcome: Outcome) -> None:
+        entry, session = self._take.entry, self._session
+        if entry is not None and outcome.fields is not None:
+            form = partial(
+                normal_form, "tool", redactor=session.redactor, ignore=session.options.ignore, hash_filter=None
+            )
+            old, new = (form({"arguments": _compared(side["response"])}) for side in (entry, outcome.fields))
+            if digest(old) != digest(new):
+                first = next(differences(old["arguments"], new["arguments"]))
+                self._disagree("returned something else", f"{spell(first.path)}: {first}", prefix="")
+        if self._take.entry is None:
+            self._set(outcome)
+        await self._mark(1)
+
+    async def _mark(self, end: int) -> float:
+        entry, timeline, marks = self._take.entry or {}, self._timeline, self._take.marks
+        if len(entry.get("order", ())) > end < len(entry.get("times", ())):
+            try:
+                await timeline.reach(entry["order"][end], entry["times"][end])
+            except asyncio.CancelledError:
+                for tick in entry["order"]:
+                    timeline.skip(tick)
+                raise
+        now = round(self._clock.now(), 6) if timeline.now is None else timeline.now
+        marks["order"].append(timeline.tick())
+        marks["times"].append(now)
+        return now
+
+    def _disagree(self, what: str, then: str, *, prefix: str = "When it was recorded, ") -> None:
+        """The recording does not fit this attempt: a miss in replay, and otherwise a call to make anew."""
+        take, session = self._take, self._session
+        if session.replays or session.frozen:
+            headline = f"{take.label} {what}"
+            raise session.miss(explain.Miss(headline, f"{headline}: {then}", [prefix + then]))
+        take.request, take.entry = session.request_of(take), None
+        self._timeline.leave()
+        self._set(self._unanswered("cancelled"))
+
+    def _unanswered(self, why: str) -> Outcome:
+        return Outcome({"kind": "held", "channel": self._subject.channel, "response": {"held": why}})
+
+    def _set(self, outcome: Outcome) -> None:
+        self._session.answered(self._take, lambda: outcome)
+
+
+def _compared(response: Json) -> Json:
+    error = response.get("error")
+    return {"error": error.get("message")} if isinstance(error, dict) else {"result": response.get("result")}
+
+
+def _timed_out(entry: Json) -> bool:
+    """Running it again would only wait for the same timeout."""
+    return "ActionTimeoutError" in str(entry["response"].get("error"))
+
+
+def session_in_use() -> Session | None:
+    session = scope.current()
+    return None if session is None or session.models_only else session
+
+
+def slot_for(subject: Subject, clock: Clock) -> Slot:
+    session = scope.current(model_call=lambda: True) if subject.channel == "provider" else session_in_use()
+    return Slot(clock) if session is None else _TapedSlot(clock, session, subject)
+
+
+def is_tape_error(error: BaseException) -> bool:
+    """A tape's complaint is no failure of the action: it is never retried, and never told to a model."""
+    session = scope.current() if isinstance(error, TapesealError) else None
+    return isinstance(error, ReplayMismatchError) or (
+        session is not None and any(problem.error is error for problem in session.problems)
+    )

@@ -1,0 +1,194 @@
+"""The one ledger: what has been used against each limit."""
+
+import math
+import threading
+import warnings
+from collections import deque
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Any
+
+from tapeseal.cassette.values import Json
+from tapeseal.errors import TapesealWarning, UsageError
+from tapeseal.providers.prices import Prices
+from tapeseal.runtime.engine.limits import Amount, Limit, require_amount
+from tapeseal.types import Response
+
+_PER_ATTEMPT = ("calls", "rounds")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Counter:
+    """A limit's state at one moment."""
+
+    name: str
+    kind: str
+    used: float
+    max: float
+    original_max: float
+    window: Any
+    breakdown: Mapping[str, float]
+
+
+@dataclass(eq=False)
+class Account:
+    name: str
+    opened: float
+    raised_to: float | None = None
+    reliable: bool = True
+    """False once a result could not be measured."""
+    entries: deque[tuple[float, Mapping[str, float]]] = field(default_factory=deque)
+    totals: dict[str, float] = field(default_factory=dict)
+
+    def add(self, now: float, amounts: Mapping[str, float], *, sliding: bool) -> None:
+        if sliding:
+            self.entries.append((now, amounts))
+        self._move(amounts, 1)
+
+    def expire(self, before: float) -> None:
+        while self.entries and self.entries[0][0] <= before:
+            self._move(self.entries.popleft()[1], -1)
+
+    def _move(self, amounts: Mapping[str, float], sign: int) -> None:
+        for part, amount in amounts.items():
+            # Rounded, so that ten dimes are a dollar and an emptied window is 0.
+            self.totals[part] = round(self.totals.get(part, 0) + sign * amount, 12)
+
+
+@dataclass(frozen=True, slots=True)
+class Tally:
+    """A limit, with the account that it draws on here."""
+
+    limit: Limit
+    account: Account
+
+    @property
+    def max(self) -> float:
+        return self.limit.max if self.account.raised_to is None else self.account.raised_to
+
+    def used(self, now: float) -> float:
+        if self.limit.kind == "seconds":
+            return now - self.account.opened
+        if span := self.limit.seconds:
+            self.account.expire(now - span)
+        return round(sum(self.account.totals.values()), 12)
+
+    def is_spent(self, now: float) -> bool:
+        used = self.used(now)
+        return used + 1 > self.max if self.limit.kind in _PER_ATTEMPT else used >= self.max
+
+    def counter(self, now: float) -> Counter:
+        limit, used = self.limit, self.used(now)
+        breakdown = {part: amount for part, amount in self.account.totals.items() if part}
+        return Counter(
+            name=self.account.name,
+            kind=limit.kind,
+            used=used,
+            max=self.max,
+            original_max=limit.max,
+            window=limit.window,
+            breakdown=breakdown,
+        )
+
+    def refusal_to_raise(self, to: float, by: str, now: float) -> str | None:
+        ceiling = self.limit.raisable_by.get(by, False)
+        if ceiling is False:
+            return f"{by!r} may not raise it"
+        if not (self.max < to < math.inf):
+            return f"{to} is not above {self.max}"
+        allowed = ceiling(to, self.used(now), self.max) if callable(ceiling) else ceiling is True or to <= ceiling
+        return None if allowed else f"{by!r} may not raise it as far as {to}"
+
+
+class Ledger:
+    def __init__(self, prices: Prices) -> None:
+        self.accounts: dict[str, Account] = {}
+        """Those that outlive a run."""
+        self.prices = prices
+        self.lock = threading.RLock()
+
+    def admit(self, tallies: list[Tally], now: float, *, is_round: bool) -> Tally | None:
+        """The first limit that is spent. If there is none, the attempt is counted in the same step."""
+        tallies = [tally for tally in tallies if is_round or tally.limit.kind != "rounds"]
+        with self.lock:
+            spent = next((tally for tally in tallies if tally.is_spent(now)), None)
+            for tally in () if spent else tallies:
+                if tally.limit.kind in _PER_ATTEMPT:
+                    self.add(tally, 1, now)
+        return spent
+
+    def settle(
+        self, tallies: list[Tally], result: Any, now: float, *, url: str | None = None, local: bool = False
+    ) -> None:
+        for tally in tallies:
+            limit = tally.limit
+            if limit.measure is not None:
+                self.add(tally, limit.measure(result), now)
+            elif limit.kind in ("cost", "context") and isinstance(result, Response):
+                self.add(tally, self.cost(result, url, local) if limit.kind == "cost" else tokens(result), now)
+            elif limit.kind in ("cost", "context") and limit.key is None and tally.account.name.startswith("action:"):
+                message = f"{tally.account.name} cannot read {type(result).__name__}, and so counts nothing"
+                warnings.warn(f"{message}. Give it measure=", TapesealWarning, stacklevel=2)
+
+    def add(self, tally: Tally, amount: Amount, now: float) -> None:
+        if amount is None:
+            tally.account.reliable = False
+            return
+        given = amount if isinstance(amount, Mapping) else {"": amount}
+        amounts = {str(part): float(value) if isinstance(value, Decimal) else value for part, value in given.items()}
+        for value in amounts.values():
+            require_amount(f"what is counted against {tally.account.name}", value)
+        with self.lock:
+            tally.account.add(now, amounts, sliding=bool(tally.limit.seconds))
+
+    def cost(self, response: Response, url: str | None = None, local: bool = False) -> Amount:
+        usage = response.usage
+        whole, sent = (
+            self.prices.cost(part, [response.model], url=url, local=local)
+            for part in (usage, usage.model_copy(update={"output_tokens": 0}))
+        )
+        return None if whole is None or sent is None else {"input": sent, "output": max(whole - sent, 0)}
+
+    def snapshot(self) -> Json:
+        with self.lock:
+            counters = {
+                name: {
+                    "opened": account.opened,
+                    "raisedTo": account.raised_to,
+                    "totals": dict(account.totals),
+                    "entries": [[at, dict(amounts)] for at, amounts in account.entries],
+                }
+                for name, account in self.accounts.items()
+            }
+        return {"version": 1, "counters": counters}
+
+    def restore(self, snapshot: Json) -> None:
+        try:
+            if snapshot["version"] != 1:
+                raise UsageError(
+                    f"this snapshot has version {snapshot['version']}, and this release reads 1; upgrade tapeseal"
+                )
+            accounts = {name: _account(name, saved) for name, saved in snapshot["counters"].items()}
+        except (LookupError, TypeError, AttributeError):
+            raise UsageError("this is not what Engine.snapshot() returned; nothing was restored") from None
+        with self.lock:
+            self.accounts.clear()
+            self.accounts.update(accounts)
+
+
+def tokens(response: Response) -> Amount:
+    usage = response.usage
+    if usage.input_tokens is None or usage.output_tokens is None:
+        return None
+    return {"input": usage.input_tokens, "output": usage.output_tokens}
+
+
+def _account(name: str, saved: Json) -> Account:
+    entries: deque[tuple[float, Mapping[str, float]]] = deque(
+        (entry[0], dict(entry[1].items())) for entry in saved["entries"]
+    )
+    numbers: Iterable[object] = (number for at, amounts in entries for number in (at, *amounts.values()))
+    for number in (saved["opened"], saved["raisedTo"] or 0, *saved["totals"].values(), *numbers):
+        require_amount(f"each figure in the snapshot of {name}", number)
+    return Account(name, saved["opened"], saved["raisedTo"], entries=entries, totals=dict(saved["totals"]))

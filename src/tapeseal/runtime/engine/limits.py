@@ -1,0 +1,97 @@
+"""Caps on what actions may use, as a user declares them."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from datetime import timedelta
+from typing import Any
+
+from tapeseal.errors import UsageError
+from tapeseal.providers.backoff import Backoff
+
+WINDOWS = {"minute": 60, "hour": 3600, "day": 86_400, "week": 7 * 86_400, "month": 30 * 86_400}
+SCOPES = ("graph", "invocation")
+Amount = float | Mapping[str, float] | None
+Ceiling = bool | float | Callable[[float, float, float], bool]
+
+
+def is_under(key: str, prefix: str | None) -> bool:
+    return prefix is None or key == prefix or key.startswith(f"{prefix}:")
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """A cap on `"calls"`, `"rounds"`, `"cost"`, `"context"`, `"seconds"`, or a counter of any other name.
+
+    `measure` reads an amount, or a breakdown of it, from an action's result. `raisable_by` names who may raise
+    the cap: to a ceiling, as far as a function of (wanted, used, cap) agrees, or with True to anything.
+    """
+
+    kind: str
+    max: float
+    _: KW_ONLY
+    window: str | float | timedelta | None = None
+    key: str | None = None
+    measure: Callable[[Any], Amount] | None = None
+    raisable_by: Mapping[str, Ceiling] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.kind in ("timeout", "retries"):
+            raise UsageError(f"write {self.kind.title()}({self.max}), not Limit({self.kind!r}, ...)")
+        require_amount(f"the limit on {self.kind}", self.max)
+        if self.window not in (None, *SCOPES) and not (isinstance(span := self.seconds, int | float) and span > 0):
+            choices = ", ".join([*WINDOWS, *SCOPES])
+            raise UsageError(f"{self.window!r} is not a window. Choose from {choices}, or give a length of time")
+        if self.kind == "seconds" and self.seconds:
+            raise UsageError('a limit on seconds is for a "graph" or an "invocation", not for a sliding window')
+        if not isinstance(self.raisable_by, Mapping):
+            raise UsageError('raisable_by= maps who may raise the limit to their ceiling: {"cfo": 50}')
+
+    @property
+    def seconds(self) -> float | None:
+        """The length of a sliding window."""
+        if isinstance(self.window, timedelta):
+            return self.window.total_seconds()
+        return WINDOWS.get(self.window) if isinstance(self.window, str) else self.window
+
+
+@dataclass(frozen=True, eq=False)
+class Timeout:
+    """Seconds for one attempt at an action. The shortest that applies counts."""
+
+    seconds: float
+    _: KW_ONLY
+    key: str | None = None
+
+    def __post_init__(self) -> None:
+        require_amount("a timeout", self.seconds)
+
+
+@dataclass(frozen=True, eq=False)
+class Retries:
+    """How often a failed action is tried again. The narrowest that applies counts.
+
+    `backoff` is seconds, `"exponential"` (1, 2, 4 s), or a function of the failed attempt's number, from 0.
+    """
+
+    times: int
+    _: KW_ONLY
+    backoff: float | str | Callable[[int], float] = 0
+    on: type[Exception] | tuple[type[Exception], ...] = Exception
+    key: str | None = None
+
+    def __post_init__(self) -> None:
+        require_amount("the number of retries", self.times)
+        self.schedule()
+
+    def schedule(self) -> Callable[[int], float]:
+        if callable(self.backoff):
+            return self.backoff
+        if isinstance(self.backoff, str):
+            return Backoff(self.backoff, longest=3600)  # type: ignore[arg-type]
+        return Backoff("fixed", self.backoff, math.inf)
+
+
+def require_amount(what: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < math.inf:
+        raise UsageError(f"{what} must be a number from 0 up, not {value!r}")

@@ -1,0 +1,110 @@
+"""What a budget must know of the vendors' SDKs: where the output limit goes, and where usage comes back."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from tapeseal.types import Request, Response, Usage
+
+_FLAT = ("max_output_tokens", "max_completion_tokens", "max_tokens")
+_USAGE = ("usage", "usage_metadata", "usageMetadata")
+
+
+def clamped(
+    function: Callable[..., Any], args: tuple[Any, ...], params: dict[str, Any], cap: int
+) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Copies of a call's arguments, asking for at most `cap` output tokens."""
+    if args and isinstance(args[0], Request):
+        return (clamped_request(args[0], cap), *args[1:]), params
+    if len(args) == 1 and isinstance(args[0], Mapping) and not params:
+        return (clamped(function, (), dict(args[0]), cap)[1],), params
+    home = f"{getattr(function, '__module__', '')}.{getattr(function, '__qualname__', '')}".lower()
+    if given := [name for name in _FLAT if isinstance(params.get(name), int)]:
+        return args, params | {name: _least(params[name], cap) for name in given}
+    nested = (
+        ("options", "num_predict")
+        if "ollama" in home
+        else ("config", "max_output_tokens")
+        if "contents" in params
+        else ("inferenceConfig", "maxTokens")
+        if "modelId" in params
+        else None
+    )
+    if "embed" in home or "moderation" in home or "count_tokens" in home:
+        return args, params
+    if nested is not None:
+        holder = params.get(nested[0]) or {}
+        change = {nested[1]: _least(_get(holder, nested[1]), cap)}
+        return args, params | {
+            nested[0]: {**holder, **change} if isinstance(holder, Mapping) else holder.model_copy(update=change)
+        }
+    if "anthropic" in home or "mistral" in home or ("prompt" in params and "responses" not in home):
+        return args, params | {"max_tokens": cap}
+    return args, params | {
+        "max_completion_tokens" if "messages" in params and "responses" not in home else "max_output_tokens": cap
+    }
+
+
+def clamped_request(request: Request, cap: int | None) -> Request:
+    return (
+        request
+        if cap is None
+        else request.model_copy(update={"max_output_tokens": _least(request.max_output_tokens, cap)})
+    )
+
+
+def _least(asked: Any, cap: int) -> int:
+    # For Ollama, a negative number means no limit.
+    return min(asked, cap) if isinstance(asked, int) and asked >= 0 else cap
+
+
+def usage_of(result: Any) -> tuple[Usage, int | None, str | None]:
+    """A result's usage, its total of tokens, and its model. It may be any vendor's object, or its JSON."""
+    if isinstance(result, Response):
+        return result.usage, _sum(result.usage.input_tokens, result.usage.output_tokens), result.model
+    counts = next(filter(None, (_get(result, name) for name in _USAGE)), result)
+    sent = _count(
+        counts,
+        "input_tokens",
+        "prompt_tokens",
+        "prompt_token_count",
+        "promptTokenCount",
+        "prompt_eval_count",
+        "inputTokens",
+    )
+    got = _count(
+        counts,
+        "output_tokens",
+        "completion_tokens",
+        "candidates_token_count",
+        "candidatesTokenCount",
+        "eval_count",
+        "outputTokens",
+    )
+    total = _count(counts, "total_tokens", "total_token_count", "totalTokenCount", "totalTokens")
+    # Anthropic counts cached input apart, and Gemini its reasoning.
+    read, written = _count(counts, "cache_read_input_tokens"), _count(counts, "cache_creation_input_tokens")
+    sent = None if sent is None else sent + (read or 0) + (written or 0)
+    got = None if got is None else got + (_count(counts, "thoughts_token_count", "thoughtsTokenCount") or 0)
+    if got is None and total is not None and sent is not None:
+        got = max(total - sent, 0)
+    details = _get(counts, "prompt_tokens_details") or _get(counts, "input_tokens_details")
+    usage = Usage(
+        input_tokens=sent,
+        output_tokens=got,
+        cache_read_tokens=read or _count(details, "cached_tokens"),
+        cache_write_tokens=written,
+    )
+    model = _get(result, "model") or _get(result, "model_version")
+    return usage, _sum(sent, got) if total is None else total, model if isinstance(model, str) else None
+
+
+def _sum(sent: int | None, got: int | None) -> int | None:
+    return None if sent is None or got is None else sent + got
+
+
+def _count(holder: Any, *names: str) -> int | None:
+    return next((value for name in names if type(value := _get(holder, name)) is int and value >= 0), None)
+
+
+def _get(holder: Any, name: str) -> Any:
+    return holder.get(name) if isinstance(holder, Mapping) else getattr(holder, name, None)

@@ -1,0 +1,110 @@
+import ollama
+import pytest
+
+from support.helpers import request, user
+from support.server import error
+from tapeseal.errors import BudgetExceededError, TapesealWarning, UsageError
+from tapeseal.providers import ScriptedProvider
+from tapeseal.runtime import Budget
+
+
+def using(tokens):
+    return lambda **params: {"usage": {"total_tokens": tokens}}
+
+
+def reason(action):
+    with pytest.raises(BudgetExceededError) as caught:
+        action()
+    return caught.value.reason
+
+
+def test_each_api_is_clamped_under_its_own_name_and_its_usage_is_read(server, client, claude):
+    budget, hi = Budget(max_output_tokens=100), {"model": "m", "messages": [user("Hi")]}
+    budget.guard(client.chat.completions.create)(**hi)
+    budget.guard(client.chat.completions.create)(**hi, max_tokens=999)
+    budget.guard(client.responses.create)(model="m", input="Hi", max_output_tokens=7)
+    budget.guard(client.responses.create)(model="m", input="Hi")
+    budget.guard(claude.messages.create)(**hi)
+    budget.guard(ollama.Client(server.url).chat)(**hi, options={"num_predict": -1, "seed": 1})
+    assert [
+        {key: value for key, value in seen.json.items() if key.startswith(("max_", "options"))}
+        for seen in server.requests
+    ] == [
+        {"max_completion_tokens": 100},
+        {"max_tokens": 100},
+        {"max_output_tokens": 7},
+        {"max_output_tokens": 100},
+        {"max_tokens": 100},
+        {"options": {"num_predict": 100, "seed": 1}},
+    ]
+    assert (budget.snapshot().turns, budget.snapshot().tokens, budget.snapshot().usage_reliable) == (6, 96, True)
+
+
+def test_gemini_bedrock_and_cached_input():
+    budget, config = Budget(max_output_tokens=9), {"temperature": 0}
+    metadata = {"usageMetadata": {"promptTokenCount": 1, "candidatesTokenCount": 2, "thoughtsTokenCount": 4}}
+    assert budget.guard(lambda **params: metadata | params)(contents="Hi", config=config)["config"] == {
+        "temperature": 0,
+        "max_output_tokens": 9,
+    }
+    cached = {"usage": {"input_tokens": 8, "output_tokens": 16, "cache_read_input_tokens": 32}}
+    assert budget.guard(lambda **params: cached | params)(modelId="m")["inferenceConfig"] == {"maxTokens": 9}
+    assert (budget.snapshot().tokens, config) == (63, {"temperature": 0})
+
+
+async def test_async_calls_providers_and_failed_attempts(server, async_client):
+    budget, script = Budget(max_turns=3, max_output_tokens=5), ScriptedProvider(["Hi"])
+    create = budget.guard(async_client.chat.completions.create)
+    server.queue(error(400))
+    with pytest.raises(Exception, match="400"):
+        await create(model="m", messages=[user("Hi")])
+    await create(model="m", messages=[user("Hi")])
+    await budget.guard(script.turn)(request())
+    assert (reason(create), budget.snapshot().tokens, script.requests[0].max_output_tokens) == ("turns", 16, 5)
+
+
+def test_tokens_may_overshoot_by_one_call_and_the_error_says_by_how_much():
+    budget = Budget(max_tokens=100, execution_id="task-1")
+    call = budget.guard(using(70))
+    call(), call()
+    for action in (call, budget.record_tool_call):
+        with pytest.raises(BudgetExceededError, match="budget of task-1 is spent: 140 used") as caught:
+            action()
+    snapshot = caught.value.snapshot
+    assert (caught.value.reason, caught.value.execution_id) == ("tokens", "task-1")
+    assert (snapshot.overshoot, snapshot.turns, snapshot.max_turns, snapshot.max_tokens) == (40, 2, 50, 100)
+
+
+def test_the_precedence_is_timeout_turns_tools_tokens(clock):
+    budget = Budget(max_turns=1, max_tool_calls=1, max_tokens=1, timeout=30, clock=clock)
+    budget.record_tool_call()
+    call = budget.guard(using(5))
+    call()
+    clock.time += 29
+    assert [reason(call), reason(budget.record_tool_call)] == ["turns", "tool_calls"]
+    clock.time += 1
+    assert [reason(call), reason(budget.record_tool_call), budget.snapshot().elapsed] == ["timeout", "timeout", 30]
+
+
+def test_cost():
+    answer = {"model": "gpt-4o", "usage": {"prompt_tokens": 1_000_000, "completion_tokens": 0}}
+    call = Budget(max_cost_usd=4).guard(lambda: answer)
+    call(), call()
+    assert reason(call) == "cost"
+    with pytest.warns(TapesealWarning):
+        assert (
+            reason(Budget(max_cost_usd=4, missing_usage="fail-closed").guard(lambda: answer | {"model": "unheard-of"}))
+            == "usage_unavailable"
+        )
+
+
+def test_missing_usage_fails_open_or_closed():
+    lenient = Budget(max_tokens=1, max_turns=3)
+    for call in (dict, using(5), using(5)):
+        lenient.guard(call)()
+    assert (lenient.snapshot().usage_reliable, reason(lenient.guard(dict))) == (False, "turns")
+    strict = Budget(missing_usage="fail-closed")
+    assert [reason(strict.guard(call)) for call in (dict, pytest.fail)] == ["usage_unavailable"] * 2
+    for wrong in ({"missing_usage": "open"}, {"max_turns": -1}):
+        with pytest.raises(UsageError):
+            Budget(**wrong)
