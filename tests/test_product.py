@@ -55,7 +55,9 @@ def test_every_option_and_mode_is_documented_and_known_to_the_plugin():
     assert pytest_tapeseal.settings.MODES == MODES
 
 
-@pytest.mark.parametrize("module", [tapeseal, tapeseal.errors, tapeseal.providers], ids=lambda module: module.__name__)
+@pytest.mark.parametrize(
+    "module", [tapeseal, tapeseal.errors, tapeseal.providers, tapeseal.runtime], ids=lambda module: module.__name__
+)
 def test_every_public_name_exists_and_is_documented(module):
     docs = "".join(page.read_text() for page in PAGES)
     for name in module.__all__:

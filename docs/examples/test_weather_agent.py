@@ -1,9 +1,7 @@
-import os
-
 import anthropic
 import pytest
 
-from weather_agent import MODEL, answer, get_weather
+from weather_agent import MODEL, MODEL_URL, answer, get_weather
 
 
 @pytest.mark.tapeseal
@@ -21,7 +19,7 @@ def test_with_the_tool_recorded_too(tape):
 
 @pytest.mark.tapeseal
 def test_a_stream_from_the_anthropic_sdk(tape):
-    client = anthropic.Anthropic(base_url=os.environ.get("MODEL_URL", "http://127.0.0.1:8811"))
+    client = anthropic.Anthropic(base_url=MODEL_URL)
     with client.messages.stream(
         model=MODEL,
         max_tokens=16,

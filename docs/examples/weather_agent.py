@@ -5,8 +5,9 @@ import os
 
 from openai import OpenAI
 
-client = OpenAI(base_url=os.environ.get("MODEL_URL", "http://127.0.0.1:8811") + "/v1")
 MODEL = os.environ.get("MODEL", "smollm2")
+MODEL_URL = os.environ.get("MODEL_URL", "http://127.0.0.1:8811")
+client = OpenAI(base_url=f"{MODEL_URL}/v1")
 
 TOOLS = [
     {

@@ -68,6 +68,11 @@ def names_in_module(node: pytest.Item | pytest.Collector) -> list[str]:
     return [part.name for part in inside]
 
 
+def fixture_name(argname: str) -> str:
+    """pytest's names for `setup_module`, `setUpClass` and the like hold a module path that varies with its root."""
+    return re.sub(r"^_(?:xunit|unittest)_(\w+?)_fixture_.*", r"\1", argname)
+
+
 def command_for(item: pytest.Item, mode: str) -> str:
     test = "::".join([_relative(item.path, item.config.invocation_params.dir), *names_in_module(item)])
     return f"pytest {shlex.quote(test)} --tapeseal={mode}"

@@ -24,10 +24,10 @@ from tapeseal.tape.reel import SIDE_FOLDER, Place, Reel
 
 def open_reel(item: pytest.Item, location: Location, options: Callable[[], dict[str, Any]]) -> Reel:
     """A tape that cannot be opened comes back as one that has already failed, and lets nothing through."""
-    root, path = item.config.rootpath, location.path
+    root, path = item.config.rootpath, location.imported or location.path
     side_name = str(path.relative_to(root).with_suffix("")) if path.is_relative_to(root) else file_stem(location.name)
     command = partial(locations.command_for, item)
-    place = Place(path, location.name, root / SIDE_FOLDER, side_name, command, location.imported)
+    place = Place(location.path, location.name, root / SIDE_FOLDER, side_name, command, location.imported)
     try:
         return reel_for(place, options_from({**options(), "require_integrity": True}))
     except TapesealError as error:
@@ -72,6 +72,7 @@ def account(reel: Reel, test: str) -> dict[str, Any]:
         "path": str(reel.place.path),
         "replayed": replayed,
         "live": len(session.takes) - replayed,
+        "redacted": sorted(set(session.redactor.found)) if reel.written else [],
         "written": reel.written,
         "cause": session.problems[0].cause if session.problems else None,
         "recordable": bool(session.problems) and session.problems[0].recordable,

@@ -27,7 +27,7 @@ def files_used(census: Census) -> list[str]:
 
 
 def unclaimed(config: pytest.Config, census: Census) -> dict[str, bool]:
-    """Each file that no collected test claims, and whether the plugin itself wrote it."""
+    """Each file that no collected test claims, and whether that is sure even if tests were skipped."""
     folders = [config.invocation_params.dir / argument for argument in config.args]
     folders = [Path(os.path.normpath(folder)) for folder in folders if folder.is_dir()]
     candidates = {
@@ -38,7 +38,7 @@ def unclaimed(config: pytest.Config, census: Census) -> dict[str, bool]:
     if not candidates:
         return {}
     claimed = {location.imported or location.path for location in map(locations.of_test, census.items)}
-    fixtures = {name for item in census.items for name in getattr(item, "fixturenames", ())}
+    fixtures = {locations.fixture_name(name) for item in census.items for name in getattr(item, "fixturenames", ())}
     found = {}
     for path, module in candidates.items():
         name = None if path in claimed else _name_inside(path)
@@ -49,7 +49,7 @@ def unclaimed(config: pytest.Config, census: Census) -> dict[str, bool]:
             fixture = name.partition(f"::{locations.FIXTURE}")[2].partition("[")[0].partition("::")[0]
             if fixture in fixtures or not any(module.is_relative_to(folder) for folder in folders):
                 continue
-        found[str(path)] = "::" in name
+        found[str(path)] = "::" in name and not path.name.startswith(locations.FIXTURE)
     return found
 
 

@@ -21,6 +21,7 @@ _LISTS = {
     "allow_hosts": "hosts that are called for real and not recorded",
     "block_hosts": "hosts that cannot be reached, without failing the test",
     "keep_headers": "more headers to store and to match",
+    "ignore_results": "parts of tool results, as TOOL:PATH, that do not count as drift",
     "ignore_arguments": "tool arguments, as TOOL:PATH, that do not count as drift",
 }
 
@@ -58,6 +59,8 @@ def check(config: pytest.Config) -> None:
 
 def exported(config: pytest.Config) -> dict[str, str]:
     variables = {"TAPESEAL_MODE": config.option.tapeseal} if config.option.tapeseal else {}
+    if chosen_mode(config) == "drift" and not hasattr(config, "workerinput"):
+        variables["TAPESEAL_RUN"] = os.urandom(8).hex()
     for name, variable in (("trust", "TAPESEAL_TRUST"), ("prices", "TAPESEAL_PRICES")):
         if (configured := _setting(config, name)) and variable not in os.environ:
             variables[variable] = str(config.rootpath / configured)

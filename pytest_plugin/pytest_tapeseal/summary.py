@@ -52,11 +52,13 @@ class Summary:
                 config.workeroutput["tapeseal"] = part
                 return
             self._parts.append(part)
+        if exitstatus == 0 and any(refused for part in self._parts if part for _, refused in part["late"]):
+            session.exitstatus = exitstatus = pytest.ExitCode.TESTS_FAILED
         parts = [part for part in self._parts if part and part["unclaimed"] is not None]
         ran_all = len(self._finished) >= session.testscollected and not (session.shouldstop or session.shouldfail)
         if parts and len(parts) == len(self._parts) and ran_all and exitstatus in (0, 1, 5):
             used = {path for part in parts for path in part["used"]}
-            # A skipped test might have opened, by its path, a file that the plugin did not write.
+            # A skipped test might have opened a file by its path, or asked for a fixture by its name.
             found = [
                 path for path, ours in parts[0]["unclaimed"].items() if ours or not (self._skipped or exitstatus == 1)
             ]
@@ -85,11 +87,14 @@ class Summary:
         self._orphan_lines = [f"deleted {found}:", *lines]
 
     def pytest_terminal_summary(self, terminalreporter: pytest.TerminalReporter) -> None:
-        late = [f"late call: {call}" for part in self._parts if part for call in part["late"]]
+        late = [
+            f"{'FAILED, ' * refused}late call: {call}" for part in self._parts if part for call, refused in part["late"]
+        ]
         lines = [
             *self._totals(),
             *self._drift(),
             *self._causes(),
+            *self._redacted(),
             *self._notes,
             *dict.fromkeys(late),
             *self._orphan_lines,
@@ -135,6 +140,11 @@ class Summary:
             + ", ".join(f"{number} {word}" for word, number in counts.items()),
             f"the new takes are in {takes}; make them the baselines with: tapeseal accept {takes}",
         ]
+
+    def _redacted(self) -> list[str]:
+        kinds = sorted({kind for tape in self._tapes for kind in tape["redacted"]})
+        where = _count(sum(bool(tape["redacted"]) for tape in self._tapes), "cassette")
+        return [f"redacted in {where}, so no longer compared: {', '.join(kinds)}"] if kinds else []
 
     def _causes(self) -> list[str]:
         groups = defaultdict(list)

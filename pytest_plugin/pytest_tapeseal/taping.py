@@ -12,9 +12,10 @@ import pytest
 from pytest_tapeseal import locations, opening, settings
 from pytest_tapeseal.census import Census
 from pytest_tapeseal.wide import WideFixtures
+from tapeseal import errors
 from tapeseal._api.tape import Tape, running
 from tapeseal.cassette.storage import shown
-from tapeseal.errors import DriftError, TapesealError, TapesealWarning, UsageError
+from tapeseal.errors import DriftError, TapesealError, UsageError
 from tapeseal.tape.reel import Reel
 
 
@@ -26,6 +27,7 @@ class _Test:
     called: bool = False
     """The test function has returned. Until then, a report of the call phase is a subtest's."""
     reported: bool = False
+    excused: bool = False
 
 
 class Taping:
@@ -52,6 +54,7 @@ class Taping:
         session = reel.session
         session.missing_advice = partial(opening.renamed_from, item, location.path, self._census)
         session.problems += self._wide.problems_of(item)
+        reel.expects_calls = self._wide.with_calls.isdisjoint(getattr(item, "fixturenames", ()))
         self._test = _Test(item, reel)
         with running(session, ambient=True, keys=settings.key_variables(self._config)):
             yield Tape(reel)
@@ -100,7 +103,10 @@ class Taping:
         if call.when == "teardown":
             accounts, self._wide.accounts = self._wide.accounts, []
             if test is not None:
-                accounts.append(opening.account(test.reel, item.nodeid))
+                accounts.append(
+                    opening.account(test.reel, item.nodeid)
+                    | ({"cause": None, "recordable": False} if test.excused else {})
+                )
             if accounts or self._notes:
                 vars(report)["tapeseal"] = {"tapes": accounts, "notes": self._notes}
                 self._notes = []
@@ -118,12 +124,13 @@ class Taping:
         expected_to_fail = report.skipped and hasattr(report, "wasxfail")
         if problems and not test.reported and not (call.when == "setup" and report.passed):
             test.passed, test.reported = False, True
+            test.excused = expected_to_fail
             if not expected_to_fail:
                 _fail(test.item, report, problems[0].error, call.excinfo.value if call.excinfo else None, len(problems))
         if test.passed and call.when == "teardown":
             try:
                 reel.commit()
-            except (TapesealError, TapesealWarning) as error:
+            except Exception as error:  # A user's hash_filter runs here too.
                 _fail(test.item, report, error)
         if report.failed and not reel.written and reel.failed_take is None and (note := reel.abandon()):
             if hasattr(report.longrepr, "addsection"):
@@ -150,7 +157,10 @@ def _fail(
     item: pytest.Item, report: pytest.TestReport, error: Exception, ending: BaseException | None = None, count: int = 1
 ) -> None:
     """Show the first problem as the failure, whatever became of its exception."""
-    lines = [f"{type(error).__name__}: {error}"]
+    kind = next(
+        cls for cls in type(error).__mro__ if cls.__name__ in errors.__all__ or not issubclass(cls, TapesealError)
+    )
+    lines = [f"{kind.__name__}: {error}"]
     if count > 1:
         lines.append(f"({count - 1} more followed this one.)")
     if ending is not None and not isinstance(ending, TapesealError):

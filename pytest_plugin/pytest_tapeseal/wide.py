@@ -1,8 +1,8 @@
-"""Fixtures of wider scope than a test. Each gets its own cassette for the model calls of its set-up."""
+"""Fixtures of wider scope than a test. The model calls of their set-up and teardown get cassettes of their own."""
 
 import inspect
-from collections.abc import Generator, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ class WideFixtures:
         self.wanted: set[str] = set()
         """What marked tests use. An unmarked test may be the first to set one up."""
         self.accounts: list[dict[str, Any]] = []
+        self.with_calls: set[str] = set()
         self._config = config
         self._problems: dict[pytest.FixtureDef[Any], list[Problem]] = {}
         self._recorded: set[Path] = set()
@@ -36,22 +37,33 @@ class WideFixtures:
     ) -> Generator[None, object, object]:
         item = request._pyfuncitem
         wanted = fixturedef.scope != "function" and (fixturedef.argname in self.wanted or settings.is_taped(item))
-        location = self._locate(fixturedef, request) if wanted else None
-        if location is None:
+        if not wanted:
             return (yield)
+        location = self._locate(fixturedef, request)
+        problems = self._problems[fixturedef] = []
+        ending = ExitStack()
+        # Finalizers run last to first, so these two enclose the fixture's own teardown.
+        fixturedef.addfinalizer(ending.close)
+        with self._tape(request, location(), problems):
+            value = yield
+        fixturedef.addfinalizer(lambda: ending.enter_context(self._teardown_tape(request, location("teardown"))))
+        return value
+
+    @contextmanager
+    def _tape(self, request: pytest.FixtureRequest, location: Location, problems: list[Problem]) -> Iterator[None]:
         options = settings.options_for(request.node)
         with self._turn_to_write(location.path, options):
-            reel = opening.open_reel(item, location, lambda: options)
-            reel.session.models_only = True
-            self._problems[fixturedef] = reel.session.problems
+            reel = opening.open_reel(request._pyfuncitem, location, lambda: options)
+            session = reel.session
+            session.models_only = True
             try:
-                with running(reel.session, ambient=True, keys=settings.key_variables(self._config)):
-                    value = yield
+                with running(session, ambient=True, keys=settings.key_variables(self._config)):
+                    yield
                 if reel.judge() is None:
                     try:
                         reel.commit()
                     except TapesealError as error:
-                        reel.session.fail(error, "a fixture's cassette could not be written")
+                        session.fail(error, "a fixture's cassette could not be written")
                 else:
                     reel.abandon()
             except BaseException as error:
@@ -59,19 +71,31 @@ class WideFixtures:
                     error.add_note(note)
                 raise
             finally:
-                if reel.session.takes or reel.session.problems:
+                problems += session.problems
+                if session.takes or session.problems:
                     self.accounts.append(opening.account(reel, location.name))
-        return value
+                    self.with_calls.add(str(request.fixturename))
 
-    def _locate(self, definition: pytest.FixtureDef[Any], request: pytest.FixtureRequest) -> Location | None:
-        function = inspect.unwrap(definition.func)
-        home = Path(getattr(getattr(function, "__code__", None), "co_filename", ""))
-        if not home.is_relative_to(self._config.rootpath) or "site-packages" in home.parts or "_pytest" in home.parts:
-            return None
-        names = [locations.FIXTURE + definition.argname + _parameters(definition, request._pyfuncitem)]
+    @contextmanager
+    def _teardown_tape(self, request: pytest.FixtureRequest, location: Location) -> Iterator[None]:
+        problems: list[Problem] = []
+        with self._tape(request, location, problems):
+            yield
+        if problems:
+            raise problems[0].error
+
+    def _locate(self, definition: pytest.FixtureDef[Any], request: pytest.FixtureRequest) -> Callable[..., Location]:
+        names = [
+            locations.FIXTURE
+            + locations.fixture_name(definition.argname)
+            + _parameters(definition, request._pyfuncitem)
+        ]
+        home = Path(getattr(getattr(inspect.unwrap(definition.func), "__code__", None), "co_filename", ""))
         if definition.scope in ("module", "class"):
-            return locations.locate(self._config, request.node.path, names + locations.names_in_module(request.node))
-        return locations.locate(self._config, home, names)
+            home, names = request.node.path, names + locations.names_in_module(request.node)
+        elif not home.is_relative_to(self._config.rootpath) or "site-packages" in home.parts:
+            home = self._config.rootpath / "conftest.py"
+        return lambda *part: locations.locate(self._config, home, [*names, *part])
 
     @contextmanager
     def _turn_to_write(self, path: Path, options: dict[str, Any]) -> Iterator[None]:

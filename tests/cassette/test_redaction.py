@@ -263,3 +263,40 @@ async def test_a_redacting_function_also_covers_the_history_that_repeats_an_answ
     recorder.to_cassette().save(path)
     assert "Ann" not in path.read_text()
     assert await converse(ReplayProvider(path)) == "Ask <name>"
+
+
+def test_secrets_in_every_spelling_and_under_plain_names(server, web, path, monkeypatch):
+    accented, quoted = "LEAK22pässwörd", "LEAK'33\"quoted"
+    monkeypatch.setenv("X_PASSWORD", accented)
+    monkeypatch.setenv("Y_PASSWORD", quoted)
+    with use_cassette(path, mode="record"):
+        web.post(
+            "/a",
+            json={
+                "text": json.dumps(accented) + repr(quoted),
+                "password": "LEAK44pw",
+                "headers": {"X-Auth-Token": "LEAK55token"},
+            },
+        )
+        web.post("/b?access_key=LEAK66", data={"api_key": "LEAK77key"}, files={"file": b"x"})
+        web.post(
+            "/c",
+            auth=("me", "LEAK88basic"),
+            headers={"cookie": "id=LEAK99cookie-value"},
+            content="LEAK88basic LEAK99cookie-value",
+        )
+        with monkeypatch.context() as patch:
+            patch.setenv("MY_API_KEY", "LEAK00brief")
+            web.post("/d", content="LEAK00brief")
+    assert "LEAK" not in path.read_text()
+
+
+def test_words_in_a_secrets_place_still_count(monkeypatch):
+    monkeypatch.setenv("SORT_KEY", "created_at")
+    value = {
+        "authorization": "approved",
+        "api_key": "<your key>",
+        "a": "postgres://user:password@db sk-learn-RandomForestClassifier-v1 created_at",
+    }
+    assert Redactor().value(value) is value
+    assert Redactor().text(text := json.dumps(value)) is text

@@ -135,3 +135,17 @@ def test_signing_refuses_an_altered_file_and_goes_on(make, key):
     edit(make("bad", signer=None), lambda document: document.update(agentId="b"))
     assert cli("sign", "tests", "--key", key).exit_code == 1
     assert reasons() == {"bad": "altered"}
+
+
+def test_a_copy_beside_a_module_of_the_same_name_is_refused(make):
+    make("test_it/test_a", lambda document: document.update(name="tests/test_it.py::test_a"))
+    Path("tests/test_it.py").touch()
+    shutil.copytree("tests", "other")
+    Path("other").rename("tests/sub")
+    assert [
+        line
+        for line in cli("gate", "tests", "--trust", "key.pub").stdout.splitlines()
+        if "misplaced" in line and "sub" in line
+    ]
+    shutil.rmtree("tests/sub")
+    assert reasons() == {}

@@ -8,7 +8,7 @@ from support import traffic
 from support.helpers import ask, cli, edit, scripted, user
 from support.runs import answer, call, costing, loop, run
 from support.server import Call, Reply, error, responses
-from tapeseal import RecordingProvider, ToolCall, assert_no_drift, diff_cassettes, use_cassette
+from tapeseal import Block, Message, RecordingProvider, ToolCall, assert_no_drift, diff_cassettes, use_cassette
 from tapeseal.errors import DriftError, UsageError
 from tapeseal.providers import ScriptedProvider
 
@@ -18,6 +18,11 @@ BROKEN = ToolCall(name="find", arguments='{"order": ', unparsed=True)
 
 def said(report):
     return [f"{finding.kind}: {finding}" for finding in report.findings]
+
+
+def mcp(name, arguments="{}"):
+    block = Block(kind="vendor", extra={"openai_responses": {"type": "mcp_call", "name": name, "arguments": arguments}})
+    return Message(role="assistant", content="Ok", blocks=[block])
 
 
 CASES = {
@@ -67,6 +72,22 @@ CASES = {
         [A, "Ok"],
         [BROKEN, "Ok"],
         ['arguments_unparsed: turn 1: the arguments of find no longer parse: "{\\"order\\": "'],
+    ),
+    "free text": (
+        [BROKEN, "Ok"],
+        [BROKEN.replace(arguments="drop"), "Ok"],
+        ['arguments_changed: turn 1: find: its arguments changed: [-{"order": -]{+drop+}'],
+    ),
+    "vendor's tool": (
+        [mcp("get")],
+        [mcp("get", '{"id": 2}')],
+        ["arguments_changed: turn 1: get: argument id changed: added 2"],
+    ),
+    "empty": (["Ok"], [""], ["empty_answer: turn 1: the answer is now empty"]),
+    "inside a fence": (
+        ['```json\n{"a": 1}\n```'],
+        ["```json\n{}\n```"],
+        ["output_shape: turn 1: the structured output lost its field a"],
     ),
     "length": (
         ["Ok"],
@@ -298,6 +319,9 @@ def test_what_cannot_be_compared_never_passes(server, client, web, tmp_path):
     assert [(report.outcome, report.drifted, report.findings) for report in outcomes] == [
         (outcome, True, []) for outcome in ("incomparable", "rejected", "incomparable")
     ]
+    assert outcomes[1].notes[0].startswith("turn 1:")
+    assert diff_cassettes(record("400", error(400)), tmp_path / "404").outcome == "rejected"
+    assert diff_cassettes(*[run(answer(stop_reason="pause"))] * 2).outcome == "incomparable"
     assert not diff_cassettes(run("Ok"), record("retried", error(429), "Ok")).drifted
     with pytest.raises(DriftError, match="could not compare"):
         assert_no_drift(scripted(), scripted())
@@ -321,3 +345,23 @@ def test_of_sixteen_real_pairs_only_the_three_that_changed_drift(tmp_path):
     ]
     assert len(pairs) == 16
     assert all(map(str.startswith, drifted, expected)) and len(drifted) == 3
+
+
+def test_results_can_be_ignored_by_rule_or_by_path():
+    old, new = (run(A, "Ok", result=lambda _, day=day: json.dumps({"at": f"2026-01-0{day}"})) for day in (1, 2))
+    options = [{}, {"ignore": "dates"}, {"ignore_results": ["find:at"]}, {"ignore_results": ["other:*"]}]
+    assert [diff_cassettes(old, new, **given).drifted for given in options] == [True, False, False, True]
+
+
+def test_workers_are_paired_by_their_system_prompts():
+    def fan_out(*jobs):
+        recorder = RecordingProvider(ScriptedProvider([step for _, tool, _ in jobs for step in (call(tool), "Ok")]))
+        for system, _, question in jobs:
+            asyncio.run(loop(recorder, question, system))
+        return recorder.to_cassette()
+
+    old, new = (
+        fan_out(("flights", "fly", "a"), ("hotels", "stay", "b")),
+        fan_out(("hotels", "stay", "c"), ("flights", "fly", "d")),
+    )
+    assert not diff_cassettes(old, new).drifted

@@ -125,7 +125,8 @@ def test_it_stops_at_the_budget_and_goes_on_without_paying_twice(server, rerun, 
     assert (stopped.exit_code, len(server.requests), "--max-cost" in stopped.stdout) == (2, 3, True)
     for _ in range(2):
         assert (rerun(*options, model="openai:house").exit_code, len(server.requests)) == (0, 10)
-    os.utime(tmp_path / "out/.tapeseal/answers/finished", (0, 0))
+    for answer in (tmp_path / "out/.tapeseal/answers").iterdir():
+        os.utime(answer, (time.time() - 2 * 86400,) * 2)
     rerun(*options, model="openai:house")
     assert len(server.requests) == 20
     assert "price" in rerun("--max-cost", "1", model="openai:unpriced").stderr
@@ -220,3 +221,37 @@ def test_the_readme_shows_the_real_pairs_diff(monkeypatch):
     readme = (ROOT / "README.md").read_text()
     command, _, shown = readme.partition("$ tapeseal diff ")[2].partition("```")[0].partition("\n")
     assert cli("diff", *command.split()).stdout == shown != ""
+
+
+def test_calls_that_time_out_count_against_the_budget(server, rerun):
+    server.handler = lambda seen: server.stopping.wait(5) and "late"
+    result = rerun("--timeout", "0.2", "--max-cost", "0.000006")
+    assert (len(server.requests), "1 more call went out" in result.stdout, "raise --timeout" in result.stdout) == (
+        1,
+        True,
+        True,
+    )
+
+
+def test_an_answer_is_known_however_its_path_is_spelled(server, rerun):
+    rerun()
+    cli("rerun", ".", "--model", "openai:gpt-4o-mini", "--base-url", f"{server.url}/v1", "--out", "out")
+    assert len(server.requests) == 2
+
+
+def test_side_effects_need_consent_and_a_cassette_with_no_turn_is_passed_over(server, client, web, rerun):
+    server.queue(Reply(b"{}"))
+    with use_cassette("cassettes/plain.json", mode="record"):
+        web.get("/")
+    assert rerun().exit_code == 0
+    with use_cassette("cassettes/mcp.json", mode="record"):
+        client.responses.create(model="m", input="Hi", tools=[{"type": "mcp", "server_label": "shop"}])
+    server.requests.clear()
+    assert ("--allow-side-effects" in rerun().stdout, server.requests) == (True, [])
+    assert (rerun("--allow-side-effects").exit_code, len(server.requests)) == (0, 1)
+
+
+def test_a_retired_old_model_does_not_hide_the_new_ones_drift(server, rerun):
+    server.handler = lambda seen: error(404) if seen.json["model"] == "old" else "Sunny."
+    result = rerun("--samples", "5", "--old-model", "openai:old")
+    assert (result.exit_code, "the old model failed" in result.stdout) == (1, True)

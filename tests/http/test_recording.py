@@ -1,6 +1,7 @@
 """The real SDKs, recorded from loopback and replayed with the server stopped."""
 
 import asyncio
+import os
 import subprocess
 import sys
 import threading
@@ -210,7 +211,7 @@ def test_a_call_after_its_block_is_refused_and_stays_off_the_next_tape(server, c
                 job.result()
             ask(client)
     assert len(tape.turns) == len(server.requests) == 1
-    assert "chat/completions" in scope.late_calls.pop()
+    assert "chat/completions" in scope.late_calls.pop()[0]
 
 
 async def test_as_a_decorator(server, client, async_client, path, monkeypatch):
@@ -276,3 +277,16 @@ def test_history_tools_and_an_image_stand_once_and_a_large_file_warns(server, cl
     text = path.read_text()
     assert (text.count("data:image/png"), text.count('"look"')) == (1, 1)
     assert len(text) < len(image) + 100_000
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("mode", ["record", "replay"])
+def test_a_call_in_a_forked_child_fails_the_block_even_if_swallowed(server, path, mode):
+    with pytest.raises(CassetteError, match="a forked process called GET"), use_cassette(path, mode=mode):
+        if (child := os.fork()) == 0:
+            try:
+                httpx.get(server.url)
+            finally:
+                os._exit(0)
+        os.waitpid(child, 0)
+    assert server.requests == []

@@ -53,7 +53,7 @@ def test_takes_are_accepted_without_another_call(project, server, changed):
     words = project.root / "cassettes/test_it/test_words.json"
     edit(words, lambda document: document.update(origin="edited"), rehash=True)
     result = cli("accept")
-    assert (result.exit_code, "2 of 5" in result.stdout, result.stdout.count("its test failed")) == (2, True, 2)
+    assert (result.exit_code, "2 of 5" in result.stdout, result.stdout.count("calls failed")) == (2, True, 2)
     assert "It rains" in words.read_text()
     assert cli("accept", ".tapeseal/drift/cassettes/test_it/test_words.json", "--force").exit_code == 0
     project.tests("def test_tool(tape): ask('tool'); tape.assert_tool_calls(['guess'])\ndef test_new(tape): ask('new')")
@@ -79,3 +79,19 @@ def test_a_swallowed_outage_is_not_sameness(project, server):
     result = project.run("--tapeseal=drift")
     result.assert_outcomes(failed=1)
     assert "could not compare" in result.text
+
+
+def test_accept_takes_only_the_last_run_and_never_a_rejection(project, server):
+    project.tests(
+        "import contextlib\n"
+        + "".join(f"def test_{name}(tape):\n    with contextlib.suppress(Exception): ask('{name}')\n" for name in "abc")
+    )
+    project.record()
+    project.run("--tapeseal=drift")
+    server.queue("fine", error(404))
+    project.run("--tapeseal=drift", "-k", "test_b or test_c")
+    lines = cli("accept").stdout.splitlines()
+    assert [
+        said in line
+        for said, line in zip(["earlier drift run", "is now", "calls failed", "1 of 3"], lines, strict=True)
+    ] == [True] * 4

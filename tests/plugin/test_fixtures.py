@@ -123,9 +123,9 @@ def test_a_call_that_arrives_after_its_test_is_refused_and_reported(project, ser
     result = project.run()
     result.assert_outcomes(passed=2)
     result.stdout.fnmatch_lines(
-        ["late call: POST */chat/completions was called after *test_first.json had been closed"]
+        ["FAILED, late call: POST */chat/completions was called after *test_first.json had been closed"]
     )
-    assert server.requests == []
+    assert (server.requests, result.ret) == ([], 1)
 
 
 def test_unmarked_tests_are_untouched(project, server):
@@ -204,3 +204,58 @@ def test_beside_pytest_recording_and_respx(project, server):
     server.stop()
     project.run(plugins=["recording", "respx"], process=True).assert_outcomes(passed=3)
     assert project.cassettes() == ["cassettes/test_it/test_ours.json"]
+
+
+def test_xunit_set_up_a_plugins_fixture_and_a_wide_teardown_are_all_on_tape(project, server, tmp_path, monkeypatch):
+    (tmp_path / "shared.py").write_text(
+        "import app, pytest\n@pytest.fixture(scope='session')\ndef index():\n"
+        "    yield app.ask('up')\n    app.ask('down')"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    project.write("conftest.py", "pytest_plugins = ['shared']")
+    project.tests("""
+        import unittest
+        pytestmark = pytest.mark.tapeseal
+
+        def setup_module(): ask("module")
+
+        class TestCase(unittest.TestCase):
+            @classmethod
+            def setUpClass(cls): ask("class")
+            def test_one(self): pass
+
+        def test_two(index): pass
+    """)
+    project.record("-W", "error")
+    server.stop()
+    result = project.run("--tapeseal-prune")
+    result.assert_outcomes(passed=2)
+    assert ("replayed 4 calls from 4 cassettes" in result.text, len(project.cassettes())) == (True, 4)
+
+
+def test_a_skipped_tests_fixture_is_never_pruned(project, monkeypatch):
+    project.tests("""
+        @pytest.fixture(scope="module")
+        def index(): ask("index")
+
+        @pytest.mark.skipif("SKIP" in os.environ, reason="")
+        def test_one(tape, request): request.getfixturevalue("index"); ask("a")
+    """)
+    project.record()
+    monkeypatch.setenv("SKIP", "1")
+    project.run("--tapeseal-prune")
+    assert len(project.cassettes()) == 2
+
+
+def test_a_mistake_in_one_tests_options_fails_only_that_test(project):
+    project.tests("""
+        import re
+        @pytest.mark.tapeseal(hash_filter=lambda messages: messages.nope)
+        def test_filter(): ask("a")
+        @pytest.mark.tapeseal(redact=[re.compile(b"x")])
+        def test_rule(): ask("a")
+        def test_fine(tape): ask("sk-" + "Zq7" * 9)
+    """)
+    result = project.run("--tapeseal=record")
+    result.assert_outcomes(passed=2, failed=1, errors=1)
+    assert "redacted in 1 cassette, so no longer compared: an API key" in result.text

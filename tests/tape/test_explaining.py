@@ -98,7 +98,8 @@ def test_a_likely_cure_is_named(miss, recorded, sent, advice):
     assert advice in str(miss([recorded], [sent]))
 
 
-def test_no_rule_is_suggested_when_more_than_the_date_changed(miss):
+def test_no_rule_is_suggested_when_more_than_the_date_changed(miss, client):
+    assert "ignore=" not in str(miss([lambda: ask(client, logprobs=False)], [lambda: ask(client, logprobs=0)]))
     assert "ignore=" not in str(miss(["Rain on 2026-12-20"], ["Snow on 2026-12-21"]))
 
 

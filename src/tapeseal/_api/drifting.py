@@ -47,8 +47,13 @@ class DriftReel(Reel):
         except TapesealError as error:
             return f"This run's take could not be kept: {error}"
         take = shown(self.take_path)
-        advice = f"Read the new take: tapeseal show {take}\nMake it the baseline: tapeseal accept {take}"
+        advice = f"Read the new take: tapeseal show {take}"
+        advice += f"\nMake it the baseline: tapeseal accept {take}" if self._is_sound() else ""
         return advice if explained or self.report is None else f"{self.report}\n{advice}"
+
+    def _is_sound(self) -> bool:
+        erred = self.report is not None and self.report.outcome in ("rejected", "incomparable")
+        return self._passed and not erred and recording.first_unrecordable(self.session, final=True) is None
 
     def _take(self) -> Cassette:
         return recording.to_cassette(self.session, failures=True, name=self.place.name)
@@ -65,6 +70,11 @@ class DriftReel(Reel):
         if not self.session.takes:
             takes.forget(self.take_path)
             return False
-        sound = self._passed and recording.first_unrecordable(self.session, final=True) is None
-        takes.keep(self._take(), self.side_path("drift", ".json"), self.place.path, passed=sound)
+        takes.keep(
+            self._take(),
+            self.side_path("drift", ".json"),
+            self.place.path,
+            self.place.imported,
+            passed=self._is_sound(),
+        )
         return True

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from tapeseal.cassette import storage
 from tapeseal.cassette.document import check_outline, verify
-from tapeseal.cassette.naming import belongs_at, is_module_folder, misplaced
+from tapeseal.cassette.naming import belongs_at, is_module_folder, misplaced, same_module
 from tapeseal.cassette.packing import unpack
 from tapeseal.cassette.scrubbing import find_secret
 from tapeseal.cassette.trust import Trust
@@ -16,6 +16,11 @@ from tapeseal.cassette.values import Json
 from tapeseal.errors import CassetteError, IntegrityError, SignatureError
 
 _CLOCK_SKEW = timedelta(days=1)
+
+
+def _is_at_home(name: str, path: Path) -> bool:
+    module = path.parent.parent.with_name(f"{path.parent.name}.py") if path.parent.parent.name == "cassettes" else None
+    return belongs_at(name, path) and (module is None or not module.exists() or same_module(name, module.as_posix()))
 
 
 class Offence(NamedTuple):
@@ -52,7 +57,7 @@ class Gate:
         name = document.get("name") or ""
         # Only in the plugin's layout does a file's place say which test will play it.
         in_layout = is_module_folder(path.absolute().parent)
-        if keys and "::" in name and in_layout and not belongs_at(name, path.absolute()):
+        if keys and "::" in name and in_layout and not _is_at_home(name, path.absolute()):
             yield Offence("misplaced", misplaced(name))
         if secret := find_secret(document):
             yield Offence("secret", f"{secret}. Revoke it; `tapeseal seal` takes it out of the file")

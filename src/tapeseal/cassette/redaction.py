@@ -1,5 +1,6 @@
 """Replacing secrets in text and in JSON values. Doing it twice changes nothing more."""
 
+import json
 import re
 from collections.abc import Iterable, Sequence
 from itertools import accumulate
@@ -22,7 +23,10 @@ _CLOUD_PROJECT = re.compile(r"(aiplatform\.googleapis\.com/\w+/projects/)[^/]+")
 def compile_rules(rules: Rule | Iterable[Rule] | None) -> list[re.Pattern[str]]:
     listed = [rules] if isinstance(rules, str) or not isinstance(rules, Iterable) else rules
     try:
-        return [re.compile(rule) for rule in listed if rule is not None]
+        compiled = [re.compile(rule) for rule in listed if rule is not None]
+        for pattern in compiled:
+            pattern.search("")
+        return compiled
     except (re.error, TypeError) as error:
         raise UsageError(f"redact= takes regular expressions, and one is not valid: {error}") from None
 
@@ -33,6 +37,7 @@ class Redactor:
     def __init__(self, rules: Rule | Iterable[Rule] | None = None, *, environment: bool = True) -> None:
         self._rules = compile_rules(rules)
         self._values: frozenset[str] = frozenset()
+        self._offered: set[str] = set()
         self._texts: dict[str, str] = {}
         self._environment = environment
         self._environment_read = False
@@ -44,9 +49,18 @@ class Redactor:
     def learn(self, values: Iterable[str]) -> None:
         """Also replace these exact values, however they are escaped."""
         for value in values:
-            if value not in self._values and value not in MARK and shapes.is_distinctive(value):
+            if value in self._offered:
+                continue
+            self._offered.add(value)
+            if value not in MARK and shapes.is_distinctive(value):
                 plain = value.encode(errors="replace").decode()
-                self._values |= {value, dumps(plain).decode()[1:-1], quote(plain, safe="")}
+                self._values |= {
+                    value,
+                    dumps(plain).decode()[1:-1],
+                    json.dumps(value)[1:-1],
+                    repr(value)[1:-1],
+                    quote(plain, safe=""),
+                }
                 self._texts = {}
 
     def read_environment(self) -> None:
@@ -134,8 +148,19 @@ class Redactor:
             spans = self._known_spans(value)
             return _replace([value], _merged(spans))[0] if spans else value
         granting = "grant_type" in parent
+        # A multipart field keeps its name beside its text.
+        key = (
+            parent["name"]
+            if key == "text" and parent.keys() == {"name", "text"} and isinstance(parent["name"], str)
+            else key
+        )
         named = key.lower() in (shapes.GRANT_FIELDS if granting else shapes.SECRET_FIELDS)
-        if named and value != MARK and (granting or (len(value) >= _SHORTEST and value.count(" ") <= 1)):
+        plausible = (
+            len(value) >= _SHORTEST
+            and value.count(" ") <= 1
+            and not shapes.is_stand_in(value, any_word=key != "password")
+        )
+        if named and value != MARK and (granting or plausible):
             self.found.append("a credential field")
             self.field_values.append(value)
             return MARK
@@ -159,7 +184,11 @@ class Redactor:
             if clue in text:
                 for match in pattern.finditer(text):
                     span = match.span(match.lastgroup or 0)
-                    if text[span[0] : span[1]].strip("*") not in ("", MARK, quote(MARK)):
+                    secret = text[span[0] : span[1]]
+                    any_word = label == "a credential field" and "password" not in match[0]
+                    if secret.strip("*") not in ("", MARK, quote(MARK)) and not shapes.is_stand_in(
+                        secret, any_word=any_word
+                    ):
                         self.found.append(label)
                         spans.append(span)
         if own_rules and self._rules:

@@ -2,7 +2,8 @@
 
 import os
 import re
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 # A shape starts a word, or follows an escape such as the `\n` in JSON text or the `%3D` in a URL.
 _WORD = "A-Za-z0-9"
@@ -25,7 +26,13 @@ def _prefixed(label: str, prefix: str, rest: str) -> Shape:
 
 SECRET_FIELDS = frozenset(
     {
+        "access_key",
         "access_token",
+        "auth_token",
+        "password",
+        "private_key",
+        "secret_key",
+        "x-auth-token",
         "accesstoken",
         "api-key",
         "api_key",
@@ -46,13 +53,11 @@ SECRET_FIELDS = frozenset(
 )
 """JSON fields whose text is a credential."""
 
-GRANT_FIELDS = SECRET_FIELDS | {"assertion", "code", "code_verifier", "password"}
+GRANT_FIELDS = SECRET_FIELDS | {"assertion", "code", "code_verifier"}
 """The same, beside an OAuth `grant_type`."""
 
 SECRET_PARAMETERS = SECRET_FIELDS | {
     "api_token",
-    "auth_token",
-    "password",
     "secret",
     "sig",
     "subscription-key",
@@ -76,7 +81,7 @@ SHAPES = (
     _prefixed(
         "an API key",
         "sk-",
-        rf"(?:(?:proj|ant|or|svcacct|admin|live|test)-{_TOKEN}{{12,}}|{_NOT_A_NAME}{_TOKEN}{{20,}}|[a-z]{{24,}})",
+        rf"(?!learn-)(?:(?:proj|ant|or|svcacct|admin|live|test)-{_TOKEN}{{12,}}|{_NOT_A_NAME}{_TOKEN}{{20,}}|[a-z]{{24,}})",
     ),
     _prefixed("an API key", "sk_", rf"(?:(?:live|test)_[{_WORD}]{{16,}}|[{_WORD}]{{32,}})"),
     _prefixed("an API key", "rk_", rf"(?:live|test)_[{_WORD}]{{16,}}"),
@@ -112,7 +117,7 @@ SHAPES = (
     Shape(
         "a credential field",
         ":",
-        re.compile(rf"""["'](?i:{_QUOTED_FIELD})\\*["']\s?:\s?\\*["'](?P<secret>(?:\w+ )?[^\s"'\\]{{12,}})\\*["']"""),
+        re.compile(rf"""["'](?i:{_QUOTED_FIELD})\\*["']\s?:\s?\\*["'](?P<secret>(?:\w+ )?[^\s"'\\]{{8,}})\\*["']"""),
     ),
 )
 
@@ -124,9 +129,22 @@ _SECRET_NAME = re.compile(
 _ACCOUNT_VARIABLES = ("OPENAI_ORG_ID", "OPENAI_PROJECT_ID")
 
 
+_NOT_SECRET_NAME = re.compile(
+    r"(?:^|[_-])(?:SORT|PARTITION|PRIMARY|FOREIGN|CACHE|PUBLIC|GPG|IDEMPOTENCY)[_-]KEY", re.IGNORECASE
+)
+_WORD_ALONE = re.compile(r"[A-Z]?[a-z]{1,15}|<.*>|\$?\{.*\}|\$\w+")
+_STAND_INS = frozenset({"password", "pass", "passwd", "pwd", "secret"})
+
+
+def is_stand_in(value: str, *, any_word: bool) -> bool:
+    """Whether a value in a secret's place is only a word or a template, as in `"authorization": "approved"`."""
+    return value.lower() in _STAND_INS or ((any_word or not value[:1].isalpha()) and bool(_WORD_ALONE.fullmatch(value)))
+
+
+@lru_cache(maxsize=4096)
 def is_secret_name(name: str) -> bool:
     """Whether an environment variable or a header of this name holds a credential."""
-    return _SECRET_NAME.search(name) is not None or name in _ACCOUNT_VARIABLES
+    return bool(_SECRET_NAME.search(name) and not _NOT_SECRET_NAME.search(name)) or name in _ACCOUNT_VARIABLES
 
 
 def is_distinctive(value: str) -> bool:
@@ -136,4 +154,12 @@ def is_distinctive(value: str) -> bool:
 
 
 def environment_secrets() -> set[str]:
-    return {value.strip() for name, value in os.environ.items() if is_secret_name(name)}
+    # Decoding every variable costs more than a recorded call should, so it is done only when one has changed.
+    raw = getattr(os.environ, "_data", os.environ)
+    if raw != _last_read[0]:
+        _last_read[:] = dict(raw), {value.strip() for name, value in os.environ.items() if is_secret_name(name)}
+    found: set[str] = _last_read[1]
+    return found
+
+
+_last_read: list[Any] = [None, set()]

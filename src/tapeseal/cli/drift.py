@@ -55,6 +55,19 @@ def drift_options(command: Callable[..., Any]) -> Callable[..., Any]:
             )
             for name, what in (("token", "tokens rise"), ("cost", "cost rises"), ("latency", "latency rises"))
         ),
+        click.option(
+            "--ignore-result",
+            "ignore_results",
+            metavar="TOOL:PATH",
+            multiple=True,
+            help="The same for a tool's result.",
+        ),
+        click.option(
+            "--ignore",
+            metavar="RULE",
+            multiple=True,
+            help="Leave dates, uuids or a pattern out of arguments and results.",
+        ),
         output.prices_option,
         output.format_option("markdown", "html"),
         click.option(
@@ -111,7 +124,9 @@ def diff(old: Path, new: Path, style: str, files: tuple[Path, ...], **options: A
 
 @click.command()
 @click.argument("takes", metavar="[TAKE]...", nargs=-1)
-@click.option("--force", is_flag=True, help="Also if its test failed, or its baseline was edited or has changed.")
+@click.option(
+    "--force", is_flag=True, help="Also an older run's, a failed test's, or over a changed or edited baseline."
+)
 @output.format_option()
 def accept(takes: tuple[str, ...], force: bool, style: str) -> None:
     """Make the takes of a drift run the new baselines: the given files or folders, or else all of them.
@@ -125,7 +140,7 @@ def accept(takes: tuple[str, ...], force: bool, style: str) -> None:
     from tapeseal.drift import takes as kept
 
     def accept_one(path: Path) -> tuple[str, dict[str, object]]:
-        baseline = shown(kept.accept(path, force=force))
+        baseline = shown(kept.accept(path, force=force, named=str(path) in takes))
         return f"is now {baseline}", {"baseline": baseline}
 
     nearest = next(

@@ -48,6 +48,10 @@ def _settings(context: click.Context, option: click.Parameter, pairs: tuple[str,
 @click.option("--max-cost", type=click.FloatRange(0), metavar="USD", help="Stop before this run spends more.")
 @click.option("--dry-run", is_flag=True, help="Only estimate the cost.")
 @click.option("--fresh", is_flag=True, help="Do not reuse the answers of an earlier run.")
+@click.option("--redact", metavar="REGEX", multiple=True, help="The recording's own redact= rules. May be repeated.")
+@click.option(
+    "--allow-side-effects", is_flag=True, help="Also send turns that use MCP servers or stored conversations."
+)
 @drift_options
 def rerun(paths: tuple[str, ...], style: str, files: tuple[Path, ...], **given: Any) -> None:
     """Send each recorded turn, with its history, to another model, and diff the answers. No tool is run.
@@ -71,7 +75,18 @@ def rerun(paths: tuple[str, ...], style: str, files: tuple[Path, ...], **given: 
             given["old_base_url"] or (model.base_url if same_vendor else None),
             timeout=model.timeout,
         )
-    work = Rerun(list(map(Path, paths)), model, old, given["samples"], given["out"], rules, fresh=given["fresh"])
+    for each in filter(None, (model, old)):
+        each.may_act = given["allow_side_effects"]
+    work = Rerun(
+        list(map(Path, paths)),
+        model,
+        old,
+        given["samples"],
+        given["out"],
+        rules,
+        fresh=given["fresh"],
+        redact=given["redact"],
+    )
     if given["dry_run"]:
         notes = [
             *work.notes(),

@@ -27,14 +27,14 @@ def align(old: list[Step], new: list[Step], rules: Rules) -> list[list[Pair]]:
 
 def _paired(old: list[_Talk], new: list[_Talk], rules: Rules) -> list[tuple[_Talk, _Talk]]:
     pairs: list[tuple[_Talk, _Talk]] = []
-    for skip in (0, 1):  # The whole opening, and then without the system prompt.
+    for parts in ((0, 1), (1,), (0,)):  # The whole opening; only what the user said; only the system prompt.
         groups: dict[tuple[str, ...], tuple[list[_Talk], list[_Talk]]] = defaultdict(lambda: ([], []))
         for side, talks in enumerate((old, new)):
             for talk in talks:
-                groups[talk[0].opening[skip:]][side].append(talk)
+                groups[tuple(talk[0].opening[part] for part in parts)][side].append(talk)
         old, new = [], []
         for before, after in groups.values():
-            if not before or not after:
+            if not before or not after or (parts == (0,) and len(before) + len(after) > 2):
                 old += before
                 new += after
             elif len(before) == len(after) and max(map(len, before + after)) > 1:
@@ -99,6 +99,8 @@ def _aligned(old: _Talk, new: _Talk, rules: Rules) -> list[Pair]:
 
 
 def _score(old: Behaviour, old_question: str, new: Behaviour, new_question: str) -> int:
+    if "error" in (old.stop, new.stop):
+        return 1  # It is like no turn, so it stands against the earliest.
     same_question = 2 * (old_question == new_question)
     if old == new:
         return 12 + same_question

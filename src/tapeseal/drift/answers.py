@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from tapeseal.cassette.values import Path, spell
-from tapeseal.drift.behaviour import NOT_JSON, shape_of, stop_of, structured
+from tapeseal.drift.behaviour import NOT_JSON, answer_of, calls_of, shape_of, stop_of
 from tapeseal.drift.findings import Finding
 from tapeseal.drift.rules import Rules
 from tapeseal.drift.steps import Step
@@ -16,7 +16,7 @@ def answer_findings(old: Step | None, new: Step | None, rules: Rules) -> Iterato
     where: dict[str, Any] = {"old_turn": old and old.number, "new_turn": new and new.number}
     if old is None or new is None:
         step = old or new
-        if step is not None and not step.response.message.tool_calls:
+        if step is not None and not calls_of(step.response):
             kind, verb = ("turn_dropped", "no longer takes the turn") if old else ("turn_added", "takes one more turn")
             yield Finding(kind=kind, message=f"{verb}: {brief(step.response.message.content)}", **where)
         return
@@ -45,13 +45,17 @@ def answer_findings(old: Step | None, new: Step | None, rules: Rules) -> Iterato
 
 def _content(old: Response, new: Response, rules: Rules, where: dict[str, Any]) -> Iterator[Finding]:
     texts = old.message.content, new.message.content
-    before, after = map(structured, texts)
+    (before, was_fenced), (after, is_fenced) = map(answer_of, texts)
     # Where one run calls a tool and the other answers, that is the finding.
-    both_answer = bool(old.message.tool_calls) == bool(new.message.tool_calls)
+    both_answer = bool(calls_of(old)) == bool(calls_of(new))
     changed = False
-    if (before is NOT_JSON) != (after is NOT_JSON) and both_answer:
+    bare = [value is not NOT_JSON and not fenced for value, fenced in ((before, was_fenced), (after, is_fenced))]
+    if texts[0].strip() and not (texts[1].strip() or calls_of(old) or calls_of(new)) and stop_of(new) in (None, "stop"):
         changed = True
-        message = f"the answer is {'no longer' if after is NOT_JSON else 'now'} JSON: {brief(texts[1])}"
+        yield Finding(kind="empty_answer", message="the answer is now empty", old=texts[0], new=texts[1], **where)
+    elif ((before is NOT_JSON) != (after is NOT_JSON) or bare[0] != bare[1]) and both_answer:
+        changed = True
+        message = f"the answer is {'no longer' if after is NOT_JSON or bare[0] else 'now'} JSON: {brief(texts[1])}"
         yield Finding(kind="output_shape", message=message, old=texts[0], new=texts[1], **where)
     elif before is not NOT_JSON and after is not NOT_JSON:
         for path, was, now in _shape_changes(shape_of(before), shape_of(after)):

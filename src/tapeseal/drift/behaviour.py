@@ -1,5 +1,6 @@
 """What a turn did, apart from how it was worded or which vendor spelled it."""
 
+import re
 from typing import Any, NamedTuple
 
 from tapeseal.cassette.canonical import NotJSON, canonical
@@ -9,6 +10,8 @@ from tapeseal.tape.differences import brief
 from tapeseal.types import Response, ToolCall
 
 NOT_JSON: Any = object()
+_ARGUMENT_FIELDS = ("arguments", "input", "action", "operation", "queries", "code")
+_FENCE = re.compile(r"```(?:json)?(.*)```", re.DOTALL)
 
 
 class Behaviour(NamedTuple):
@@ -23,15 +26,40 @@ class Behaviour(NamedTuple):
 
 
 def behaviour_of(response: Response, rules: Rules) -> Behaviour:
-    calls = tuple(sorted(signature(call, rules) for call in response.message.tool_calls))
-    shape = shape_of(structured(response.message.content))
+    calls = tuple(sorted(signature(call, rules) for call in calls_of(response)))
+    shape = shape_of(answer_of(response.message.content)[0])
     return Behaviour(
         calls, stop_of(response) or "stop", frozenset((path, kind) for path, kinds in shape.items() for kind in kinds)
     )
 
 
+def calls_of(response: Response) -> list[ToolCall]:
+    """With the calls that only one vendor has a form for: its built-in tools, MCP servers and legacy functions."""
+    calls = list(response.message.tool_calls)
+    for fields in (
+        fields for block in response.message.blocks if block.kind == "vendor" for fields in block.extra.values()
+    ):
+        kind = str(fields.get("type"))
+        inner = next(
+            (fields[key] for key in ("function_call", "executableCode") if isinstance(fields.get(key), dict)), None
+        )
+        if inner is not None or kind.endswith(("_call", "_tool_use", "_approval_request")):
+            made = inner or fields
+            arguments: Any = next((made[key] for key in _ARGUMENT_FIELDS if key in made), {})
+            parsed = structured(arguments) if isinstance(arguments, str) else NOT_JSON
+            name = str(made.get("name") or (kind if inner is None else "code_execution"))
+            calls.append(ToolCall(name=name, arguments=arguments if parsed is NOT_JSON else parsed))
+    return calls
+
+
+def answer_of(text: str) -> tuple[Any, bool]:
+    """The structured output in a text, and whether it stands in a Markdown fence."""
+    fenced = _FENCE.fullmatch(text.strip())
+    return structured(fenced[1] if fenced else text), fenced is not None
+
+
 def signature(call: ToolCall, rules: Rules) -> tuple[str, bytes]:
-    return call.name, b"unparsed" if call.unparsed else canonical(rules.counted(call.name, call.arguments))
+    return call.name, canonical(rules.counted(call.name, call.arguments))
 
 
 def stop_of(response: Response) -> str | None:
@@ -71,7 +99,7 @@ def call_text(call: ToolCall, limit: int = 120) -> str:
 
 
 def describe(response: Response) -> str:
-    if calls := response.message.tool_calls:
+    if calls := calls_of(response):
         return "calls " + " and ".join(map(call_text, calls))
     stop = stop_of(response)
     kind = "text" if structured(response.message.content) is NOT_JSON else "JSON"

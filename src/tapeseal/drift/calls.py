@@ -8,7 +8,7 @@ from typing import Any
 from tapeseal.cassette.canonical import canonical
 from tapeseal.cassette.values import parse, spell
 from tapeseal.drift.align import Pair
-from tapeseal.drift.behaviour import NOT_JSON, call_text, signature, structured
+from tapeseal.drift.behaviour import NOT_JSON, call_text, calls_of, signature, structured
 from tapeseal.drift.findings import Finding
 from tapeseal.drift.rules import Rules
 from tapeseal.drift.steps import Step
@@ -35,7 +35,11 @@ class _Made:
         by_id = [message for message in results if self.call.id and message.tool_call_id == self.call.id]
         if len(by_id) == 1:
             return by_id[0].content
-        return results[self.place].content if len(results) == len(self.step.response.message.tool_calls) else None
+        return (
+            results[self.place].content
+            if self.place < len(results) == len(self.step.response.message.tool_calls)
+            else None
+        )
 
 
 def call_findings(rows: list[Pair], rules: Rules) -> Iterator[Placed]:
@@ -44,7 +48,7 @@ def call_findings(rows: list[Pair], rules: Rules) -> Iterator[Placed]:
             _Made(row, step, place, call, signature(call, rules))
             for row, pair in enumerate(rows)
             if (step := pair[side])
-            for place, call in enumerate(step.response.message.tool_calls)
+            for place, call in enumerate(calls_of(step.response))
         ]
         for side in (0, 1)
     )
@@ -64,7 +68,7 @@ def call_findings(rows: list[Pair], rules: Rules) -> Iterator[Placed]:
                 f"; calls {' and '.join(added)} instead"
                 if added
                 else ""
-                if other.response.message.tool_calls
+                if calls_of(other.response)
                 else f"; answers {brief(other.response.message.content, 60)} instead"
             )
         message = f"no longer calls {call_text(made.call)}{instead}"
@@ -186,13 +190,13 @@ def _changes(old: _Made, new: _Made, rules: Rules) -> Iterator[Finding]:
         if (
             before is not None
             and after is not None
-            and (finding := result_finding(_parsed(before), _parsed(after), **where))
+            and (finding := result_finding(_parsed(before), _parsed(after), rules, **where))
         ):
             yield finding
 
 
-def result_finding(old: Any, new: Any, **where: Any) -> Finding | None:
-    first = next(differences(old, new), None)
+def result_finding(old: Any, new: Any, rules: Rules, **where: Any) -> Finding | None:
+    first = next(differences(*(rules.counted_result(where["tool"], side) for side in (old, new))), None)
     if first is None:
         return None
     at = f" at {spell(first.path)}" if first.path else ""

@@ -20,6 +20,11 @@ def causes(conversations: list[list[Pair]]) -> list[str]:
         for old, new in pairs[:1]:
             if old.response.model and new.response.model and old.response.model != new.response.model:
                 found[f"the model changed from {old.response.model} to {new.response.model}"] = None
+            elif (
+                len(asked := {(request := step.request()) and request.model for step in (old, new)} - {None}) > 1
+                and new.response.error
+            ):
+                found[f"the model asked for changed: {' and '.join(sorted(map(str, asked)))}"] = None
             if "rerunOf" not in new.entry:
                 found |= dict.fromkeys(_request_changes(old, new))
         for old, new in pairs[1:]:

@@ -68,8 +68,9 @@ def compare(
     findings = _by_first_divergence(findings)
     changed = {finding.tool for finding in findings if finding.kind != "wording"}
     is_rerun = any("rerunOf" in step.entry for step in after)
-    others, notes = ([], []) if is_rerun else _other_entries(old, new, changed, has_turns=bool(before or after))
-    findings += others
+    others, notes = ([], []) if is_rerun else _other_entries(old, new, changed, rules)
+    known = [(finding.old, finding.new) for finding in findings if finding.kind == "tool_result"]
+    findings += [finding for finding in others if (finding.old, finding.new) not in known]
     if rules.limits and not troubles:
         findings += over_limits(*measure("cost" in rules.limits), rules)
     if not before and not after and not others and (why := _unreadable(old, new)):
@@ -105,21 +106,22 @@ def _by_first_divergence(findings: list[Finding]) -> list[Finding]:
 def _trouble(old: Step | None, new: Step | None) -> tuple[str, str] | None:
     """An outcome and its reason, if an error stands where an answer should."""
     errors = [step.response.error if step else None for step in (old, new)]
-    if new is not None and errors[1] and (not errors[0] or "rerunOf" in new.entry):
-        status = new.entry.get("wire", new.entry).get("status")
-        if status in REJECTED:
-            return (
-                "rejected",
-                f"turn {(old or new).number}: the request was rejected ({status}): {clip(errors[1], 300)}",
-            )
-        return "incomparable", f"turn {(old or new).number} has no new answer: {clip(errors[1], 300)}"
+    statuses = [step.entry.get("wire", step.entry).get("status") if step else None for step in (old, new)]
+    for step in filter(None, (old, new)):
+        if step.response.stop_reason == "pause" and not (step.response.message.content or step.response.message.blocks):
+            return "incomparable", f"turn {step.number} ran in the background, and its answer is not in a model turn"
+    if new is not None and errors[1] and (not errors[0] or statuses[0] != statuses[1] or "rerunOf" in new.entry):
+        number, said = (old or new).number, clip(errors[1], 300)
+        if statuses[1] in REJECTED:
+            return "rejected", f"turn {number}: the request was rejected ({statuses[1]}): {said}"
+        return "incomparable", f"turn {number} has no new answer: {said}"
     if old is not None and errors[0] and not errors[1]:
         return "incomparable", f"turn {old.number} has no old answer: {clip(errors[0], 300)}"
     return None
 
 
 def _other_entries(
-    old: Cassette, new: Cassette, changed: set[str | None], *, has_turns: bool
+    old: Cassette, new: Cassette, changed: set[str | None], rules: Rules
 ) -> tuple[list[Finding], list[str]]:
     """Recorded tools and plain HTTP. A tool whose call has changed is already accounted for."""
     before, after = (
@@ -144,7 +146,9 @@ def _other_entries(
             twin = waiting[entry["promptHash"]].popleft()
             results = [side["response"].get("result", side["response"]) for side in (entry, twin)]
             where = {"old_turn": entry["turnIndex"] + 1, "new_turn": twin["turnIndex"] + 1}
-            findings += filter(None, [result_finding(*results, tool=request.get("name", label), **where)])
+            findings += filter(
+                None, [result_finding(results[0], results[1], rules, tool=request.get("name", label), **where)]
+            )
     counts = [
         Counter(label for _, label, request in side if request and request.get("name", "") not in changed)
         for side in (before, after)

@@ -4,14 +4,17 @@ from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
 from typing import Any, TypedDict, Unpack
 
+from tapeseal.cassette.redaction import Rule
 from tapeseal.errors import UsageError
 from tapeseal.providers.prices import Prices, PriceSource
-from tapeseal.tape.ignore import parse_path, without
+from tapeseal.tape.ignore import Ignore, parse_path, without
 
 
 class DriftOptions(TypedDict, total=False):
     ignore_content: bool
     ignore_arguments: Mapping[str, str | Iterable[str]] | Iterable[str] | None
+    ignore_results: Iterable[str] | None
+    ignore: Rule | Iterable[Rule] | None
     max_token_increase: float | None
     max_cost_increase: float | None
     max_latency_increase: float | None
@@ -34,17 +37,26 @@ class Rules:
                 if not isinstance(limit, int | float) or not limit >= 0:
                     raise UsageError(f"max_{name}_increase= takes a fraction, such as 0.2 for 20%, not {limit!r}")
                 self.limits[measure] = limit
-        self._ignored = [
-            (tool, None if path in ("", "*", "$") else parse_path(path))
-            for tool, path in _pairs(options.get("ignore_arguments"))
-        ]
+        self._mask = Ignore(options.get("ignore")).mask
+        self._arguments, self._results = _paths(options.get("ignore_arguments")), _paths(options.get("ignore_results"))
 
     def counted(self, tool: str, arguments: Any) -> Any:
         """A call's arguments without those that are ignored."""
-        for pattern, steps in self._ignored:
-            if fnmatchcase(tool, pattern):
-                arguments = {} if steps is None else without(arguments, steps)
-        return arguments
+        return self._mask(_less(arguments, tool, self._arguments))
+
+    def counted_result(self, tool: str, result: Any) -> Any:
+        return self._mask(_less(result, tool, self._results))
+
+
+def _paths(given: Any) -> list[tuple[str, Any]]:
+    return [(tool, None if path in ("", "*", "$") else parse_path(path)) for tool, path in _pairs(given)]
+
+
+def _less(value: Any, tool: str, paths: list[tuple[str, Any]]) -> Any:
+    for pattern, steps in paths:
+        if fnmatchcase(tool, pattern):
+            value = {} if steps is None else without(value, steps)
+    return value
 
 
 def _pairs(given: Any) -> list[tuple[str, str]]:
@@ -61,4 +73,6 @@ def _pairs(given: Any) -> list[tuple[str, str]]:
             return [(tool, path) for tool, _, path in rules]
     except (TypeError, AttributeError):
         pass
-    raise UsageError(f"arguments are ignored as TOOL:PATH, such as search:query or *:request_id, not {given!r}")
+    raise UsageError(
+        f"arguments and results are ignored as TOOL:PATH, such as search:query or *:request_id, not {given!r}"
+    )

@@ -1,6 +1,7 @@
 """The takes of a `drift` run, kept aside until someone accepts them as baselines."""
 
 import os
+import secrets
 from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
@@ -8,19 +9,28 @@ from pathlib import Path
 from tapeseal.cassette import storage
 from tapeseal.cassette.canonical import dumps
 from tapeseal.cassette.document import Cassette, read_cassette
+from tapeseal.cassette.values import Json
 from tapeseal.errors import CassetteError, TapesealError
+from tapeseal.tape.reel import SIDE_FOLDER
 
 _NOTE = ".origin"
+_LATEST = ".latest"
+_PROCESS = secrets.token_hex(8)
 
 
-def keep(take: Cassette, path: Path, baseline: Path, *, passed: bool) -> None:
+def keep(take: Cassette, path: Path, baseline: Path, imported: Path | None, *, passed: bool) -> None:
     take.save(path)
-    note = {
-        "baseline": Path(os.path.relpath(baseline, path.parent)).as_posix(),
-        "was": _digest(baseline),
-        "passed": passed,
-    }
-    storage.write_file(path.with_suffix(_NOTE), dumps(note))
+    files = {"baseline": baseline, "imported": imported}
+    note: Json = {name: file and Path(os.path.relpath(file, path.parent)).as_posix() for name, file in files.items()}
+    storage.write_file(
+        path.with_suffix(_NOTE), dumps(note | {"was": _digest(baseline), "passed": passed, "run": _run()})
+    )
+    folder = next(folder for folder in path.parents if folder.name == "drift" and folder.parent.name == SIDE_FOLDER)
+    storage.write_file(folder / _LATEST, _run().encode())
+
+
+def _run() -> str:
+    return os.environ.get("TAPESEAL_RUN") or _PROCESS
 
 
 def forget(path: Path) -> None:
@@ -28,26 +38,34 @@ def forget(path: Path) -> None:
         file.unlink(missing_ok=True)
 
 
-def accept(path: Path, *, force: bool) -> Path:
-    """Make a take its test's baseline, and return where that is."""
+def accept(path: Path, *, force: bool, named: bool) -> Path:
+    """Make a take its test's baseline, and return where that is. One that is not `named` must be of the last run."""
     take = read_cassette(path, require_integrity=True)
     try:
         note = storage.parse_file(storage.read_file(path.with_suffix(_NOTE)))
         baseline = Path(os.path.normpath(path.absolute().parent / note["baseline"]))
-        was, passed = note["was"], note["passed"]
+        was, passed, imported = note["was"], note["passed"], note["imported"]
+        latest = next((folder / _LATEST for folder in path.absolute().parents if (folder / _LATEST).is_file()), None)
+        current = named or latest is None or latest.read_text() == note["run"]
     except (CassetteError, LookupError, TypeError):
         raise CassetteError(f"{path} is not a take of a drift run; those are under .tapeseal/drift") from None
     edited = False
     with suppress(TapesealError):
         edited = read_cassette(baseline).origin == "edited"
     objections = {
-        "its test failed, so it may be incomplete": not passed,
+        "its test or one of its calls failed, so it may be incomplete": not passed,
+        "it is left from an earlier drift run": not current,
         "its baseline has changed since": was != _digest(baseline),
         "its baseline was edited on purpose": edited,
     }
     if not force and (why := next((why for why, holds in objections.items() if holds), None)):
         raise CassetteError(f"{path} was not accepted: {why}. Pass --force to accept it all the same")
+    old = path.parent / imported if imported else baseline
+    if old.is_file():
+        storage.write_file(path.with_suffix(".replaced"), storage.read_file(old))
     take.save(baseline)
+    if imported:
+        old.unlink(missing_ok=True)
     forget(path)
     return baseline
 

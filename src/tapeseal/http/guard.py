@@ -16,6 +16,13 @@ from tapeseal.tape.session import Session
 from tapeseal.tape.side_traffic import advice_for
 
 _PROXY_VARIABLES = ("http_proxy", "https_proxy", "all_proxy", "HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY")
+_VENDORS = (
+    "api.openai.com",
+    "api.anthropic.com",
+    ".openai.azure.com",
+    "generativelanguage.googleapis.com",
+    "openrouter.ai",
+)
 _names_of: dict[str, set[str]] = {}
 """The names that each address was resolved from, since `connect` sees only the address."""
 _recorded_ports: WeakKeyDictionary[Session, set[str]] = WeakKeyDictionary()
@@ -36,7 +43,7 @@ def refusal(session: Session, host: str, port: int | None) -> str | None:
 
 def check(host: str, port: int | None) -> None:
     session = scope.current()
-    if session is None or session.models_only:
+    if session is None or (session.models_only and not host.endswith(_VENDORS)):
         return
     if listed(session.options.block_hosts, host, port):
         raise ConnectionRefusedError(f"{host} is in block_hosts")

@@ -1,5 +1,6 @@
 """An HTTP request as a cassette stores it, whichever client sent it."""
 
+import base64
 import re
 from collections.abc import Container, Mapping
 from contextlib import suppress
@@ -64,7 +65,14 @@ class Sent:
         return bool(self.target.format or from_sdk or _MODEL_PATH.search(self.target.path))
 
     def credentials(self) -> list[str]:
-        return [value.rpartition(" ")[2] for name, value in self.headers.items() if _role(name) == "credential"]
+        """What a body might repeat of the headers that are never stored."""
+        found = [value.rpartition(" ")[2] for name, value in self.headers.items() if _role(name) == "credential"]
+        if self.headers.get("authorization", "").startswith("Basic "):
+            with suppress(ValueError):
+                found.append(base64.b64decode(self.headers["authorization"][6:]).decode().partition(":")[2])
+        if "cookie" in self.headers:
+            found += re.findall(r"=([^;]{16,})", self.headers["cookie"])
+        return found
 
     def stored(self, body: bytes, keep: Container[str], *, as_json: bool = True) -> Json:
         request: Json = {"method": self.method, "url": self.target.url}
@@ -88,7 +96,7 @@ def _role(header: str) -> str | None:
     if header in _BEHAVIOUR:
         return "behaviour"
     account = header.endswith(ACCOUNT_HEADERS)
-    return "credential" if account or (is_secret_name(header) and "idempotency" not in header) else None
+    return "credential" if account or is_secret_name(header) else None
 
 
 def is_token_exchange(request: Json) -> bool:

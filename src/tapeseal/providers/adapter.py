@@ -69,6 +69,10 @@ class Adapter(ABC):
     async def aclose(self) -> None:
         """Close the connections that this provider opened. A client that was passed in stays open."""
 
+    def _warm_up(self) -> None:
+        """Do now what the first turn would otherwise be timed for."""
+        wire.codec(self.format).reader()
+
     async def __aenter__(self) -> Self:
         return self
 

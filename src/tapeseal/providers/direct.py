@@ -18,6 +18,10 @@ class _Direct(Adapter):
     async def aclose(self) -> None:
         await self._clients.aclose()
 
+    def _warm_up(self) -> None:
+        super()._warm_up()
+        self._clients.get()
+
     async def _send(self, path: str, body: dict[str, Any]) -> Answer:
         async with self._clients.get().stream("POST", self.base_url + path, json=body) as response:
             yield Head(response.status_code, response.headers)

@@ -4,6 +4,7 @@ import inspect
 import os
 from collections.abc import Callable, Generator
 from functools import partial
+from operator import attrgetter
 from typing import Any, ClassVar, Literal, Unpack
 
 from tapeseal.providers.adapter import Adapter, Answer, Head, Settings
@@ -39,11 +40,13 @@ class _OnSDK(Adapter):
     async def aclose(self) -> None:
         await self._own.aclose()
 
+    def _warm_up(self) -> None:
+        super()._warm_up()
+        attrgetter(f"{self._resource}.with_streaming_response")(self._given or self._own.get())
+
     def _send(self, path: str, body: dict[str, Any]) -> Answer:
         client = self._given or self._own.get()
-        resource = client
-        for name in self._resource.split("."):
-            resource = getattr(resource, name)
+        resource = attrgetter(self._resource)(client)
         named = {name: body[name] for name in _NAMED if name in body}
         rest = {name: value for name, value in body.items() if name not in named}
         open_response = partial(

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from tapeseal.cassette.canonical import NotJSON, canonical
+from tapeseal.cassette.redaction import MARK
 from tapeseal.errors import UsageError
 from tapeseal.tape.differences import brief
 from tapeseal.tape.explain import count
@@ -41,6 +42,8 @@ def assert_tool_calls(session: Session, expected: Iterable[Expected], ordered: b
         f"  expected: {_listed((name, session.redactor.value(arguments)) for name, arguments in wanted)}\n"
         f"  got:      {_listed((call.name, session.redactor.value(call.arguments)) for call in made)}"
     )
+    if MARK in message:
+        message += "\n  Redacted arguments replay as the mark. Compare them with unittest.mock.ANY."
     raise AssertionError(session.redactor.text(message))
 
 
@@ -75,6 +78,8 @@ def assert_tokens(session: Session, limits: Mapping[str, int | None]) -> None:
     __tracebackhide__ = True
     if all(limit is None for limit in limits.values()):
         raise UsageError("assert_tokens needs max_total, max_input or max_output")
+    if not all(isinstance(limit, int | float | None) for limit in limits.values()):
+        raise UsageError("assert_tokens takes numbers")
     turns = responses(session)
     if not turns:
         raise AssertionError("this run has made no model turn, so there are no tokens to count")

@@ -115,7 +115,7 @@ def _likely_cure(found: list[Difference]) -> list[str]:
         return []
     old, new = [difference.old for difference in found], [difference.new for difference in found]
     for names in [*([name] for name in NAMED), list(NAMED)]:
-        if Ignore(names).mask(old) == Ignore(names).mask(new):
+        if dumps(Ignore(names).mask(old)) == dumps(Ignore(names).mask(new)):
             what = " and ".join({"dates": "a date", "uuids": "a UUID"}[name] for name in names)
             rule = f"ignore={dumps(names).decode()}".replace(",", ", ")
             return [f"It differs only in {what}. Unless that matters here, add {rule}: it needs no new recording."]

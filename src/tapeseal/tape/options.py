@@ -42,6 +42,7 @@ class Keywords(TypedDict, total=False):
     require_integrity: bool
     ignore_content: bool
     ignore_arguments: Mapping[str, str | Iterable[str]] | Iterable[str] | None
+    ignore_results: Iterable[str] | None
     max_token_increase: float | None
     max_cost_increase: float | None
     max_latency_increase: float | None
@@ -99,7 +100,7 @@ def options_from(given: Mapping[str, Any]) -> Options:
         sign=signing_key(given.get("sign")) if mode in ("record", "rerecord") else None,
         trust=required_trust(given.get("trust")) if mode not in ("rerecord", "live") else None,
         require_integrity=_flag(given, "require_integrity", False),
-        drift={name: value for name, value in given.items() if name.startswith(("ignore_", "max_"))},
+        drift={name: value for name, value in given.items() if name.startswith(("ignore", "max_"))},
     )
 
 

@@ -38,6 +38,7 @@ class Reel:
     def __init__(self, place: Place, options: Options, *, load: bool = True) -> None:
         self.place = place
         self.written = False
+        self.expects_calls = True
         self.failed_take: Path | None = None
         self._notes: list[str] = []
         self._file = place.imported or place.path
@@ -84,7 +85,7 @@ class Reel:
                 notes.append(f"it takes {size / 2**20:.0f} MB. With store_prompts=False, requests are kept as hashes.")
         else:
             notes = []
-        if not session.takes and not session.models_only:
+        if not session.takes and not session.models_only and (self.expects_calls or self.written):
             notes.insert(
                 0, "the recording captured nothing. If a model was called, its client is not one that is intercepted."
             )
@@ -101,7 +102,7 @@ class Reel:
             if not cassette.entries:
                 return None
             cassette.save(path := self.side_path("failed", ".take"))
-        except TapesealError as error:
+        except Exception as error:  # A user's hash_filter runs here too.
             return f"{session.source} was left untouched. This run's take could not be kept: {error}"
         self.failed_take = path
         return f"{session.source} was left untouched. Read this run's take with: tapeseal show {storage.shown(path)}"

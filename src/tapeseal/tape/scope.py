@@ -45,8 +45,8 @@ _bound: ContextVar[_Frame | None] = ContextVar("tapeseal_bound", default=None)
 _cover: ContextVar[_Cover | None] = ContextVar("tapeseal_cover", default=None)
 _local = threading.local()
 
-late_calls: list[str] = []
-"""Calls that arrived after their tape had closed, for the plugin's summary."""
+late_calls: list[tuple[str, bool]] = []
+"""Calls that arrived after their tape had closed, and whether each was refused, for the plugin's summary."""
 
 
 @contextmanager
@@ -134,6 +134,8 @@ def _running_cover() -> _Cover | None:
 
 def _candidates(model_call: Callable[[], bool] = bool) -> list[_Frame]:
     frames = _open.copy()
+    if not all(frame.ambient for frame in frames):  # A tape that was asked for comes before one that was not.
+        frames = [frame for frame in frames if not frame.session.models_only]
     bound, birth = _bound.get(), _birth()
     born = birth.frame if birth else None
     own = bound or (born if born and not born.ambient else None)
@@ -151,7 +153,11 @@ def _candidates(model_call: Callable[[], bool] = bool) -> list[_Frame]:
 
 
 def _leaves(frames: list[_Frame]) -> list[_Frame]:
-    return [frame for frame in frames if not any(other.parent is frame for other in frames)]
+    return [frame for frame in frames if not any(_is_inside(other, frame) for other in frames)]
+
+
+def _is_inside(frame: _Frame, outer: _Frame) -> bool:
+    return frame.parent is not None and (frame.parent is outer or _is_inside(frame.parent, outer))
 
 
 def _conceive(one_off: bool) -> _Birth:

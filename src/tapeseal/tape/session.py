@@ -16,6 +16,7 @@ from tapeseal.tape import explain, scope
 from tapeseal.tape.calls import Channel, Outcome, Take, channel_of, endpoint_of
 from tapeseal.tape.differences import printable
 from tapeseal.tape.equivalence import CONVERSATION_FIELDS
+from tapeseal.tape.forks import Forks
 from tapeseal.tape.matcher import Matcher
 from tapeseal.tape.options import Options
 from tapeseal.tape.turns import Turn, neutral_request, served_response
@@ -50,6 +51,7 @@ class Session:
         self.missing_advice: Callable[[str], list[str]] = lambda prompt_hash: []
         self.frozen: str | None = None
         """Why no call may go live although the mode records."""
+        self._forks = Forks()
         self._lock = threading.RLock()
         self._clock = itertools.count(1)
         self._shared: dict[bytes, Any] = {}
@@ -73,6 +75,10 @@ class Session:
             if self.closed:
                 self.late(label)
                 return take
+            if self.options.mode != "live":
+                self._forks.check(label, self.source)
+            if not self.replays:
+                self.redactor.read_environment()  # A variable may be set for this one call.
             position = self._claim(channel, request, take)
             if position is None or self.matcher is None:
                 self._share_history(request)
@@ -92,7 +98,7 @@ class Session:
 
     def late(self, label: str) -> None:
         message = self.redactor.text(f"{label} was called after {self.source} had been closed")
-        scope.late_calls.append(message)
+        scope.late_calls.append((message, self.replays))
         message += ". Join the thread, or await the task, before the test or the block ends."
         if self.replays:
             raise explain.raisable(explain.Miss.kind)(message)
@@ -120,6 +126,8 @@ class Session:
 
     def check_played(self, *, ignoring: Callable[[Json], bool] = lambda entry: False) -> None:
         """Note the entries that were never asked for, unless an earlier problem explains them."""
+        if not self.problems and (error := self._forks.error(self.source)):
+            self.fail(error, "a forked process made a call")
         if self.matcher is not None and (self.replays or self.frozen) and not self.problems:
             left = [position for position in self.matcher.unplayed() if not ignoring(self.matcher.entries[position])]
             if left:

@@ -23,6 +23,7 @@ class Asker:
     def __init__(self, answers: Answers, prices: Prices, max_cost: float | None, progress: Callable[[], None]) -> None:
         self.spent: float | None = 0.0
         self.calls = 0
+        self.unanswered = 0
         self.stopped: str | None = None
         self._answers, self._prices, self._max_cost, self._progress = answers, prices, max_cost, progress
         self._committed = 0.0
@@ -32,6 +33,8 @@ class Asker:
 
     async def run(self, asks: list[Ask], concurrency: int) -> None:
         waiting = deque(asks)
+        for ask in asks:
+            ask.model.provider(ask.format)._warm_up()
 
         async def work(limit: int) -> None:
             for _ in range(limit):
@@ -51,32 +54,40 @@ class Asker:
     async def _ask(self, ask: Ask) -> None:
         estimate = ask.cost(self._prices, ask.usage) or 0.0
         reserved = estimate * self._overrun
-        if self._max_cost is not None and self._committed + reserved > self._max_cost:
-            self.stopped = f"the next call would pass --max-cost {dollars(self._max_cost)}"
+        if not self._affords(reserved):
             return
         self._committed += reserved
         try:
             ask.answer = self._refused.get((ask.model, ask.step))
             if ask.answer is None:
-                response, ask.answer = await self._answer(ask)
+                response, ask.answer = await self._answer(ask, reserved)
                 self._answers.put(ask.key, ask.answer)
+                ask.answer = self._answers.get(ask.key, any_age=True)  # Redacted, as the recording is.
                 self.calls += 1
                 cost = ask.cost(self._prices, response.usage, response.model)
                 self.spent = None if cost is None or self.spent is None else self.spent + cost
                 self._committed += reserved if cost is None else cost
                 self._overrun = max(self._overrun, (cost or 0) / estimate if estimate else 1)
         except ProviderError as error:
-            failed = Response(message=Message(role="assistant"), stop_reason="error", error=error.body or str(error))
+            failed = Response(
+                message=Message(role="assistant"), stop_reason="error", error=error.body or _in_a_line(error)
+            )
             ask.answer = {"kind": "turn", "response": response_json(failed), "status": error.status}
             if error.status in REJECTED:
                 self._refused[ask.model, ask.step] = ask.answer
             elif not is_passing(error) or (error.reason == "connection" and not self.calls):
-                self.stopped = str(error)  # A bad key or address fails every call alike.
+                self.stopped = _in_a_line(error)  # A bad key or address fails every call alike.
         finally:
             self._committed -= reserved
         self._progress()
 
-    async def _answer(self, ask: Ask) -> tuple[Response, Json]:
+    def _affords(self, more: float) -> bool:
+        if self._max_cost is not None and self._committed + more > self._max_cost:
+            self.stopped = f"the next call would pass --max-cost {dollars(self._max_cost)}"
+            return False
+        return True
+
+    async def _answer(self, ask: Ask, estimate: float) -> tuple[Response, Json]:
         provider, request = ask.model.provider(ask.format), ask.step.request()
         assert request is not None
         written, attempt = ask.model.written(ask.format, request), 0
@@ -86,8 +97,19 @@ class Asker:
             started = time.monotonic()
             try:
                 response = await provider._turn_as_written(written)
+            except asyncio.CancelledError:
+                self.unanswered += 1
+                raise
             except ProviderError as error:
-                if not is_passing(error) or attempt + 1 == _ATTEMPTS or (error.retry_after or 0) > _LONGEST_WAIT:
+                if error.reason in ("timeout", "answer"):  # The model was at work, and that may be billed.
+                    self.unanswered += 1
+                    self._committed += estimate
+                if (
+                    not self._affords(0)
+                    or not is_passing(error)
+                    or attempt + 1 == _ATTEMPTS
+                    or (error.retry_after or 0) > _LONGEST_WAIT
+                ):
                     raise
                 if error.retry_after is None:
                     await asyncio.sleep(_BACKOFF(attempt))
@@ -104,3 +126,7 @@ class Asker:
                 "response": response_json(response),
                 "durationMs": took,
             }
+
+
+def _in_a_line(error: ProviderError) -> str:
+    return str(error).replace("\nHint:", ";").replace("timeout=", "--timeout").removesuffix(".")

@@ -34,6 +34,7 @@ class Model:
     settings: Mapping[str, Any] = field(default_factory=dict)
     dropped: tuple[str, ...] = ()
     timeout: float = 600
+    may_act: bool = False
 
     def __post_init__(self) -> None:
         self.vendor, _, self.name = self.label.partition(":")

@@ -1,6 +1,5 @@
 """What a rerun will ask, what that should cost, and which answers it already has."""
 
-import shutil
 import time
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -10,7 +9,7 @@ from tapeseal.cassette import storage
 from tapeseal.cassette.canonical import digest, dumps
 from tapeseal.cassette.discovery import find_cassettes
 from tapeseal.cassette.document import Cassette, build, document_of, draft_of, read_cassette
-from tapeseal.cassette.redaction import Redactor
+from tapeseal.cassette.redaction import MARK, Redactor
 from tapeseal.cassette.values import Json
 from tapeseal.drift.rerun.models import Model
 from tapeseal.drift.steps import Step, steps_of
@@ -51,6 +50,7 @@ class Job:
     output: Path
     cassette: Cassette | None = None
     trouble: str | None = None
+    has_turns: bool = True
     asks: dict[Step, list[Ask]] = field(default_factory=dict)
     lost: dict[str, None] = field(default_factory=dict)
 
@@ -58,34 +58,35 @@ class Job:
 class Answers:
     """Each answer, written the moment it comes, so that a run which is cut short need not pay for it again."""
 
-    def __init__(self, out: Path, *, fresh: bool) -> None:
+    def __init__(self, out: Path, *, fresh: bool, redactor: Redactor) -> None:
         self._side = out / SIDE_FOLDER
         self._folder = self._side / "answers"
-        self._finished = self._folder / "finished"
+        self._unfinished = self._folder / "unfinished"
         # Next week's run is there to notice that an alias has moved, and old answers would hide that.
-        self._stale = fresh or (self._finished.exists() and time.time() - self._finished.stat().st_mtime > _DAY)
-        self._redactor = Redactor()
+        self._lifetime = -1 if fresh else 5 * _DAY if self._unfinished.exists() else _DAY
+        self.redactor = redactor
 
-    def get(self, key: str) -> Json | None:
-        with suppress(TapesealError, LookupError):
-            if not self._stale:
-                entry = document_of(read_cassette(self._folder / f"{key}.take", require_integrity=True))["entries"][0]
+    def get(self, key: str, *, any_age: bool = False) -> Json | None:
+        with suppress(TapesealError, LookupError, OSError):
+            if any_age or max(time.time() - self._path(key).stat().st_mtime, 0) <= self._lifetime:
+                entry = document_of(read_cassette(self._path(key), require_integrity=True))["entries"][0]
                 return draft_of(entry, {}, keep_prompt_hash=False)
         return None
 
-    def begin(self) -> None:
-        if self._stale:
-            shutil.rmtree(self._folder, ignore_errors=True)
+    def begin(self, waiting: list[Ask]) -> None:
         storage.write_file(self._side / ".gitignore", b"*\n")
+        storage.write_file(self._unfinished, b"")
+        for ask in waiting:
+            self._path(ask.key).unlink(missing_ok=True)
 
     def put(self, key: str, answer: Json) -> None:
-        build([{**answer, "request": None, "promptHash": key}], self._redactor, {}).save(self._folder / f"{key}.take")
+        build([{**answer, "request": None, "promptHash": key}], self.redactor, {}).save(self._path(key))
 
-    def mark(self, *, finished: bool) -> None:
-        if not finished:
-            self._finished.unlink(missing_ok=True)
-        elif not self._finished.exists():
-            storage.write_file(self._finished, b"")
+    def finish(self) -> None:
+        self._unfinished.unlink(missing_ok=True)
+
+    def _path(self, key: str) -> Path:
+        return self._folder / f"{key}.take"
 
 
 def plan(paths: list[Path], models: list[Model], samples: int, out: Path, answers: Answers) -> list[Job]:
@@ -109,6 +110,17 @@ def plan(paths: list[Path], models: list[Model], samples: int, out: Path, answer
     return list(jobs.values())
 
 
+def _side_effect(body: Json) -> str | None:
+    if body.get("conversation"):
+        return "would add to a conversation that the vendor stores"
+    tools = body.get("tools")
+    if body.get("mcp_servers") or any(
+        isinstance(tool, dict) and tool.get("type") == "mcp" for tool in (tools if isinstance(tools, list) else ())
+    ):
+        return "would let the vendor run tools on an MCP server"
+    return None
+
+
 def _is_rerun(path: Path) -> bool:
     with suppress(TapesealError):
         return all("rerunOf" in entry for entry in read_cassette(path).entries)
@@ -117,11 +129,10 @@ def _is_rerun(path: Path) -> bool:
 
 def _fill(job: Job, cassette: Cassette, models: list[Model], samples: int, answers: Answers) -> None:
     steps = [step for step in steps_of(cassette) if step.response.error is None]
+    job.has_turns = bool(steps)
     if not steps or any(step.sent is None for step in steps):
         job.trouble = (
-            "its requests were not stored (store_prompts=False)"
-            if steps
-            else "it has no model turn that can be sent again"
+            "its requests were not stored (store_prompts=False)" if steps else "it has no model turn to ask again"
         )
         return
     for step in steps:
@@ -131,13 +142,21 @@ def _fill(job: Job, cassette: Cassette, models: list[Model], samples: int, answe
         for role, model in enumerate(models):
             written = model.written(model.format_for(step.entry.get("format")), request)
             job.lost |= dict.fromkeys(f"not carried over to {model.label}: {lost}" for lost in written.lost)
+            if (effect := _side_effect(written.body)) and not model.may_act:
+                job.trouble = f"turn {step.number} {effect}. Leave that out with --drop, or pass --allow-side-effects"
+                job.asks.clear()
+                return
+            if MARK.encode() in dumps(written.body):
+                job.lost[f"its requests hold {MARK}, and are sent so"] = None
             recorded = step.response.usage
             usage = Usage(
                 input_tokens=recorded.input_tokens or len(dumps(written.body)) // _BYTES_PER_TOKEN,
                 output_tokens=recorded.output_tokens
                 or len(step.response.message.model_dump_json()) // _BYTES_PER_TOKEN,
             )
-            asked = digest([job.name, step.number, role, model.label, model.base_url, written.body])
+            asked = digest(
+                [cassette.cassette_id or job.name, step.number, role, model.label, model.base_url, written.body]
+            )
             for sample in range(samples):
                 key = digest([asked, sample])
                 job.asks[step].append(Ask(model, step, key, usage, answers.get(key)))

@@ -20,20 +20,28 @@ from tapeseal.types import Message, Response
 _NOT_ASKED: Json = {
     "kind": "turn",
     "response": response_json(
-        Response(message=Message(role="assistant"), stop_reason="error", error="the run stopped before it was asked")
+        Response(message=Message(role="assistant"), stop_reason="error", error="the run stopped before it was answered")
     ),
 }
 
 
-def reports_for(jobs: list[Job], model: Model, rules: Rules) -> list[DriftReport]:
+def reports_for(jobs: list[Job], model: Model, rules: Rules, redactor: Redactor) -> list[DriftReport]:
     """Also writes each job's cassette, which holds the new model's most common answer to each turn."""
+    for job in jobs:
+        for step, asks in job.asks.items():
+            # The old model may be retired. What the new one does is still worth knowing.
+            if failed := [ask for ask in asks if ask.model is not model and ask.answer and not _is_answered(ask)]:
+                job.lost[f"the old model failed, so only the recording stands for it: {_response(failed[0]).error}"] = (
+                    None
+                )
+                job.asks[step] = [ask for ask in asks if ask.model is model]
     answered = {step: asks for job in jobs for step, asks in job.asks.items() if all(map(_is_answered, asks))}
     samples = {step: _samples(step, asks, model, rules) for step, asks in answered.items()}
     verdicts = {
         step: _verdict(step, answered[step], samples[step], model, *judged)
         for step, judged in zip(samples, judge(list(samples.values())), strict=True)
     }
-    return [_report(job, model, rules, samples, verdicts) for job in jobs]
+    return [_report(job, model, rules, redactor, samples, verdicts) for job in jobs]
 
 
 def _is_answered(ask: Ask) -> bool:
@@ -73,7 +81,12 @@ def _verdict(
 
 
 def _report(
-    job: Job, model: Model, rules: Rules, samples: dict[Step, Samples], verdicts: dict[Step, Verdict]
+    job: Job,
+    model: Model,
+    rules: Rules,
+    redactor: Redactor,
+    samples: dict[Step, Samples],
+    verdicts: dict[Step, Verdict],
 ) -> DriftReport:
     if job.trouble or job.cassette is None:
         return DriftReport(name=job.name, outcome="incomparable", notes=[job.trouble or ""])
@@ -86,7 +99,7 @@ def _report(
             else _most_common(asks, list(samples[step].new))[0]
         )
         drafts.append(_draft(step, chosen, model))
-    new = build(drafts, Redactor(), {"name": job.name, "recordedProvider": model.label})
+    new = build(drafts, redactor, {"name": job.name, "recordedProvider": model.label})
     new.save(job.output)
     report = compare(job.cassette, new, rules, name=job.name)
     own = {step.number: verdicts[step] for step in job.asks if step in verdicts}
@@ -129,9 +142,4 @@ def _draft(step: Step, ask: Ask, model: Model) -> Json:
     request = step.request()
     assert request is not None
     answer = ask.answer or _NOT_ASKED
-    if ask.model is not model and ask.answer is not None:
-        answer = {
-            "kind": "turn",
-            "response": answer["response"] | {"error": f"the old model failed: {answer['response']['error']}"},
-        }
     return {**answer, "request": snapshot(to_json(request.replace(model=model.name))), "rerunOf": step.number - 1}

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from tapeseal.cassette.canonical import dumps
+from tapeseal.cassette.redaction import Redactor
 from tapeseal.cassette.storage import shown
 from tapeseal.drift.reports.suite import Suite
 from tapeseal.drift.rerun.asking import Asker
@@ -31,13 +32,17 @@ class Rerun:
         rules: Rules,
         *,
         fresh: bool,
+        redact: tuple[str, ...],
     ) -> None:
         """Reads and plans. Nothing is sent or written yet."""
         self._models = [model, *filter(None, [old_model])]
         self._samples, self._rules = samples, rules
         self.out = out or Path(SIDE_FOLDER, "rerun", re.sub(r"[^\w.-]+", "-", model.label))
-        self._answers = Answers(self.out, fresh=fresh)
-        self.jobs = plan(paths, self._models, samples, self.out, self._answers)
+        self._answers = Answers(self.out, fresh=fresh, redactor=Redactor(redact))
+        jobs = plan(paths, self._models, samples, self.out, self._answers)
+        self.jobs = [job for job in jobs if job.has_turns] or jobs
+        self._passed_over = len(jobs) - len(self.jobs)
+        self._fresh = fresh
         asks = [ask for job in self.jobs for asks in job.asks.values() for ask in asks]
         self.turns = sum(len(job.asks) for job in self.jobs)
         self.waiting = [ask for ask in asks if ask.answer is None]
@@ -56,6 +61,8 @@ class Rerun:
             f"dropped {name}" + ("" if name in model.were_dropped else ", which no request had")
             for name in model.dropped
         ]
+        if self._passed_over:
+            notes.append(f"passed over {count(self._passed_over, 'cassette')} with no model turn")
         if self.reused:
             notes.append(f"{count(self.reused, 'answer')} came from an earlier run; --fresh asks again")
         if self._samples == 1:
@@ -75,8 +82,7 @@ class Rerun:
             raise UsageError("--max-cost needs the model's price, which is unknown. Give it in --prices FILE")
         for ask in self.waiting:
             ask.model.provider(ask.format)  # A missing key shows before anything is sent.
-        self._answers.begin()
-        self._answers.mark(finished=not self.waiting)
+        self._answers.begin(self.waiting)
         if self.out.parts[:1] == (SIDE_FOLDER,):
             Path(SIDE_FOLDER, ".gitignore").write_text("*\n")
         asker = Asker(self._answers, self._rules.prices, max_cost, progress)
@@ -84,16 +90,25 @@ class Rerun:
             asyncio.run(self._ask(asker, concurrency))
         except KeyboardInterrupt:
             asker.stopped = "it was interrupted"
-        self._answers.mark(finished=all(ask.answer and "error" not in ask.answer["response"] for ask in self.waiting))
+        if not asker.stopped:
+            self._answers.finish()
         notes = [
             *self.notes(),
             f"made {count(asker.calls, 'call')} ({dollars(asker.spent)}); the new answers are in {shown(self.out)}",
         ]
+        if asker.unanswered:
+            notes.append(
+                f"{count(asker.unanswered, 'more call')} went out and got no answer; the vendor may bill such calls"
+            )
         if asker.stopped:
-            notes.append(f"the run stopped: {' '.join(asker.stopped.split())}. Run it again to go on from here")
+            notes.append(
+                f"the run stopped: {asker.stopped}. Run it again{' without --fresh' * self._fresh} to go on from here"
+            )
         model = self._models[0]
         return Suite(
-            f"the recordings, asked again of {model.label}", reports_for(self.jobs, model, self._rules), notes
+            f"the recordings, asked again of {model.label}",
+            reports_for(self.jobs, model, self._rules, self._answers.redactor),
+            notes,
         ), asker.stopped
 
     async def _ask(self, asker: Asker, concurrency: int) -> None:
