@@ -12,7 +12,9 @@ TapesealError
 ├── DeniedError
 ├── LimitExceededError
 │   └── BudgetExceededError
-└── ActionTimeoutError
+├── ActionTimeoutError
+├── ToolError
+└── ToolArgumentError
 """
 
 from typing import Any
@@ -31,6 +33,8 @@ __all__ = [
     "SignatureError",
     "TapesealError",
     "TapesealWarning",
+    "ToolArgumentError",
+    "ToolError",
     "UsageError",
 ]
 
@@ -134,6 +138,18 @@ class BudgetExceededError(LimitExceededError):
 
 class ActionTimeoutError(TapesealError, TimeoutError):
     """An action took longer than its `Timeout`."""
+
+
+class ToolError(TapesealError):
+    """A tool raised, and its agent has `on_tool_error="raise"`. The tool's own error is the `__cause__`."""
+
+    def __init__(self, message: str = "", *, tool: str = "") -> None:
+        super().__init__(message)
+        self.tool = tool
+
+
+class ToolArgumentError(TapesealError):
+    """Raised by a tool, it tells the model only "tool unavailable". Its message goes to the trace."""
 
 
 class TapesealWarning(UserWarning):

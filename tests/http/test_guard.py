@@ -17,8 +17,9 @@ from starlette.testclient import TestClient
 
 from support.helpers import ask, read
 from tapeseal import use_cassette
+from tapeseal._addresses import listed
 from tapeseal.errors import ReplayMismatchError, TapesealWarning, UsageError
-from tapeseal.http import guard, hosts
+from tapeseal.http import guard
 
 
 class OwnTransport(httpx.BaseTransport):
@@ -133,7 +134,7 @@ def test_the_loopback_fallback_for_socketpair_works_even_on_a_refused_port(path,
     ],
 )
 def test_host_patterns(pattern, address, expected):
-    assert hosts.listed([pattern], *address) is expected
+    assert listed([pattern], *address) is expected
 
 
 def test_a_malformed_host_is_refused(path):

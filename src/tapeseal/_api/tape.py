@@ -1,16 +1,19 @@
 """The handle that a test holds."""
 
+import inspect
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, Unpack, overload
 
+from tapeseal._addresses import parse_pattern
 from tapeseal.errors import UsageError
-from tapeseal.http import hosts, intercept
+from tapeseal.http import intercept
 from tapeseal.http.placeholders import WELL_KNOWN, placeholder_keys
 from tapeseal.tape import assertions, scope
 from tapeseal.tape.options import Options
+from tapeseal.tape.provider_entries import identity_from, identity_of
 from tapeseal.tape.providers import TapedProvider, require_provider
 from tapeseal.tape.recording import to_cassette
 from tapeseal.tape.reel import Place, Reel
@@ -50,16 +53,23 @@ class Tape:
     def provider(self, provider: Provider | Callable[..., Provider], /, *args: Any, **kwargs: Any) -> TapedProvider:
         """A provider whose turns go on this tape.
 
-        Give a class or function with its arguments, and it is called only if a turn must go live. A `model`
-        argument, or a ready provider's `model` attribute, counts as part of every request.
+        Give a class or function with its arguments, and it is called only if a turn must go live. Its `model`,
+        `temperature`, `max_output_tokens` and `extra_body` count as part of every request.
         """
+        name = getattr(provider, "name", None)
         if callable(provider) and (isinstance(provider, type) or not hasattr(provider, "turn")):
-            build, model = partial(provider, *args, **kwargs), kwargs.get("model")
+            build, identity = partial(provider, *args, **kwargs), identity_from(kwargs)
+            if (
+                isinstance(provider, type)
+                and args[:1]
+                and list(inspect.signature(provider).parameters)[:1] == ["model"]
+            ):
+                identity = identity_from({"model": args[0], **kwargs})
         elif args or kwargs:
             raise UsageError("tape.provider takes arguments only with a class or function that builds the provider")
         else:
-            build, model = partial(require_provider, require_provider(provider)), getattr(provider, "model", None)
-        return TapedProvider(self._session, build, model if isinstance(model, str) else None)
+            build, identity = partial(require_provider, require_provider(provider)), identity_of(provider)
+        return TapedProvider(self._session, build, identity, name)
 
     @overload
     def tool(self, function: _Function, /, *, name: str | None = None, skip: Iterable[str] = ()) -> _Function: ...
@@ -128,7 +138,7 @@ def reel_for(place: Place, options: Options) -> Reel:
 def running(session: Session, *, ambient: bool = False, keys: Iterable[str] = WELL_KNOWN) -> Iterator[None]:
     """Send this process's calls to `session`."""
     for pattern in (*session.options.allow_hosts, *session.options.block_hosts):
-        hosts.parse_pattern(pattern)
+        parse_pattern(pattern)
     intercept.install()
     with placeholder_keys(keys) if session.replays else nullcontext(), scope.activate(session, ambient=ambient):
         try:

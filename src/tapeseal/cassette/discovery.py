@@ -6,20 +6,23 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from tapeseal.cassette import storage
+from tapeseal.cassette.receipts import is_chain
 from tapeseal.errors import CassetteError
 
 _SKIPPED = frozenset({"__pycache__", "node_modules", "site-packages"})
 _OUR_FIELDS = re.compile(rb'"(?:envelopeHash|cassetteId|promptHash|chainHash)"\s*:\s*"')
 
 
-def find_cassettes(paths: Iterable[str | os.PathLike[str]], *, allow_none: bool = False) -> list[Path]:
+def find_cassettes(
+    paths: Iterable[str | os.PathLike[str]], *, allow_none: bool = False, receipts: bool = False
+) -> list[Path]:
     """Each named file, every JSON file in a `cassettes` folder, and elsewhere those that are or were cassettes."""
     given = [Path(path) for path in paths]
     found: list[Path] = []
     for path in given:
         if not path.exists():
             raise CassetteError(f"{path}: no such file or folder")
-        found += _in_folder(path, "cassettes" in _parts_below_here(path), set()) if path.is_dir() else [path]
+        found += _in_folder(path, "cassettes" in _parts_below_here(path), set(), receipts) if path.is_dir() else [path]
     if not found and not allow_none:
         raise CassetteError(f"no cassette found in {', '.join(map(str, given))}")
     return list(dict.fromkeys(found))
@@ -31,7 +34,7 @@ def _parts_below_here(folder: Path) -> tuple[str, ...]:
     return (*resolved.relative_to(here).parts, resolved.name) if resolved.is_relative_to(here) else resolved.parts[-2:]
 
 
-def _in_folder(folder: Path, ours: bool, visited: set[Path]) -> Iterator[Path]:
+def _in_folder(folder: Path, ours: bool, visited: set[Path], receipts: bool) -> Iterator[Path]:
     real = folder.resolve()
     if real in visited:
         return
@@ -42,16 +45,16 @@ def _in_folder(folder: Path, ours: bool, visited: set[Path]) -> Iterator[Path]:
     folders = [entry.name for entry in entries if entry.is_dir()]
     files = [folder / entry.name for entry in entries if entry.name.lower().endswith(".json") and not entry.is_dir()]
     if not ours:
-        recognised = {path for path in files if _looks_like_one(path)}
+        recognised = {path for path in files if _looks_like_one(path, receipts)}
         # Beside a cassette, a file too damaged to recognise was probably one too.
         files = [path for path in files if path in recognised or (recognised and _is_damaged(path))]
     yield from files
     for name in folders:
         if name != ".tapeseal" and (ours or not (name[0] == "." or name in _SKIPPED)):
-            yield from _in_folder(folder / name, ours or name == "cassettes", visited | {real})
+            yield from _in_folder(folder / name, ours or name == "cassettes", visited | {real}, receipts)
 
 
-def _looks_like_one(path: Path) -> bool:
+def _looks_like_one(path: Path, receipts: bool) -> bool:
     try:
         raw = storage.read_file(path)
     except CassetteError:
@@ -66,7 +69,7 @@ def _looks_like_one(path: Path) -> bool:
     has_entries = isinstance(entries, list) and any(
         isinstance(entry, dict) and "promptHash" in entry for entry in entries
     )
-    return has_entries or "envelopeHash" in document
+    return has_entries or "envelopeHash" in document or (receipts and is_chain(document))
 
 
 def _is_damaged(path: Path) -> bool:

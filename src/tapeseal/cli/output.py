@@ -61,14 +61,19 @@ def trust_from(given: tuple[str, ...]) -> "Trust | None":
 
 
 def each_file(
-    paths: Iterable[str], style: str, act: Callable[[Path], tuple[str, dict[str, object]]], word: str
+    paths: Iterable[str],
+    style: str,
+    act: Callable[[Path], tuple[str, dict[str, object]]],
+    word: str,
+    *,
+    receipts: bool = False,
 ) -> None:
     """Do something to every cassette, report each, and exit. One bad file does not stop the rest."""
     from tapeseal.cassette.discovery import find_cassettes
     from tapeseal.tape.explain import count
 
     results, codes = [], []
-    for path in find_cassettes(paths):
+    for path in find_cassettes(paths, receipts=receipts):
         try:
             said, details = act(path)
             results.append({"path": str(path), "ok": True, **details})

@@ -12,7 +12,7 @@ from tapeseal.cli.output import each_file, format_option, paths_argument, trust_
 @trust_option
 @format_option()
 def verify(paths: tuple[str, ...], trust: tuple[str, ...], style: str) -> None:
-    """Check that cassettes are intact, and say who signed them.
+    """Check that cassettes and saved receipts are intact, and say who signed them.
 
     With --trust, signers are named, and a cassette that none of them signed fails.
 
@@ -20,21 +20,40 @@ def verify(paths: tuple[str, ...], trust: tuple[str, ...], style: str) -> None:
     Example:
       tapeseal verify tests
     """
-    from tapeseal.cassette.document import keys_of, read_cassette, requests_of
+    from tapeseal.cassette import receipts, storage
+    from tapeseal.cassette.document import blaming, keys_of, read_cassette, requests_of
     from tapeseal.cassette.sshsig import fingerprint
+    from tapeseal.cassette.trust import NAMESPACE
     from tapeseal.tape.explain import count
 
     trusted = trust_from(trust)
 
     def verify_one(path: Path) -> tuple[str, dict[str, object]]:
-        cassette = read_cassette(path, trust=trusted, require_integrity=True)
-        requests_of(cassette)
-        names = {signer.key: signer.name for signer in trusted.vouching(keys_of(cassette))} if trusted else {}
-        signers = [{"fingerprint": fingerprint(key), "trustedAs": names.get(key)} for key in keys_of(cassette)]
+        with blaming(storage.shown(path)):
+            raw = storage.read_file(path)
+            chain = storage.parse_file(raw) if receipts.FORMAT.encode() in raw else None
+            keys = [receipts.verify_chain(chain)] if chain and receipts.is_chain(chain) else None
+        details: dict[str, object]
+        if chain and keys:
+            namespace, what, details = (
+                receipts.NAMESPACE,
+                count(len(chain["receipts"]), "receipt"),
+                {"receipts": len(chain["receipts"])},
+            )
+        else:
+            cassette = read_cassette(path, require_integrity=True)
+            requests_of(cassette)
+            namespace, keys, what = (
+                NAMESPACE,
+                keys_of(cassette),
+                f"{count(len(cassette.entries), 'call')}, {cassette.origin}",
+            )
+            details = {"origin": cassette.origin, "entries": len(cassette.entries)}
+        with blaming(storage.shown(path)):
+            names = {signer.key: signer.name for signer in trusted.require(keys, namespace)} if trusted else {}
+        signers = [{"fingerprint": fingerprint(key), "trustedAs": names.get(key)} for key in keys]
         unnamed = "not trusted" if trusted else "trust not checked"
-        who = [f"{signer['fingerprint']} ({signer['trustedAs'] or unnamed})" for signer in signers]
-        line = f"{count(len(cassette.entries), 'call')}, {cassette.origin}, "
-        details = {"origin": cassette.origin, "entries": len(cassette.entries), "signers": signers}
-        return line + (f"signed by {' and '.join(who)}" if who else "unsigned"), {**details}
+        who = " and ".join(f"{signer['fingerprint']} ({signer['trustedAs'] or unnamed})" for signer in signers)
+        return f"{what}, {f'signed by {who}' if who else 'unsigned'}", details | {"signers": signers}
 
-    each_file(paths, style, verify_one, "intact and trusted" if trusted else "intact")
+    each_file(paths, style, verify_one, "intact and trusted" if trusted else "intact", receipts=True)

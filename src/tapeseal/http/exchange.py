@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from tapeseal._addresses import listed
 from tapeseal.cassette.canonical import NotJSON, dumps
-from tapeseal.http.hosts import listed
 from tapeseal.http.placeholders import PLACEHOLDER
 from tapeseal.http.requests import Sent, is_token_exchange
 from tapeseal.http.responses import Received, Served, address_of, outcome_of, served

@@ -9,8 +9,7 @@ from typing import Any
 from urllib.parse import urlsplit
 from weakref import WeakKeyDictionary
 
-from tapeseal._addresses import ip_of, is_loopback
-from tapeseal.http.hosts import listed
+from tapeseal._addresses import ip_of, is_loopback, listed
 from tapeseal.tape import explain, scope
 from tapeseal.tape.session import Session
 from tapeseal.tape.side_traffic import advice_for

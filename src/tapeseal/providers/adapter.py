@@ -53,7 +53,7 @@ class Adapter(ABC):
         self._timeout = settings.get("timeout", 600.0)
         if not isinstance(self._timeout, int | float) or not self._timeout > 0:
             raise SetupError(f"timeout= takes a positive number of seconds, not {self._timeout!r}")
-        self.model = model
+        self.model, self._settings = model, settings
         self.base_url = check_base_url(base_url)
         self._defaults = {
             "max_output_tokens": settings.get("max_output_tokens"),

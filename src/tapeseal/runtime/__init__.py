@@ -1,7 +1,15 @@
 """The runtime: an engine of policies, limits and graphs, and the agents that run on it."""
 
 from tapeseal._clock import Clock
+from tapeseal.runtime.agents.agent import Agent
+from tapeseal.runtime.agents.gates import Context, ToolPolicy
+from tapeseal.runtime.agents.memory import SQLiteStore
+from tapeseal.runtime.agents.plan import Plan
+from tapeseal.runtime.agents.returns import Final, Observation, Pointer
+from tapeseal.runtime.agents.runtime import RunResult, Runtime
+from tapeseal.runtime.agents.tools import Tool, ToolContext, tool
 from tapeseal.runtime.budget import Budget, BudgetSnapshot
+from tapeseal.runtime.builtin.access import Access
 from tapeseal.runtime.engine.engine import Action, Engine
 from tapeseal.runtime.engine.events import Event, EventName
 from tapeseal.runtime.engine.graph import Edge, Graph, Map, Node
@@ -12,12 +20,15 @@ from tapeseal.runtime.engine.policies import Allow, Attempt, Deny, Interrupt, ma
 from tapeseal.runtime.engine.running import GraphResult, Step
 
 __all__ = [
+    "Access",
     "Action",
+    "Agent",
     "Allow",
     "Attempt",
     "Budget",
     "BudgetSnapshot",
     "Clock",
+    "Context",
     "Counter",
     "Decision",
     "Deny",
@@ -25,17 +36,28 @@ __all__ = [
     "Engine",
     "Event",
     "EventName",
+    "Final",
     "Graph",
     "GraphResult",
     "Interrupt",
     "Limit",
     "Map",
     "Node",
+    "Observation",
+    "Plan",
+    "Pointer",
     "Question",
     "Retries",
+    "RunResult",
+    "Runtime",
+    "SQLiteStore",
     "Step",
     "Timeout",
+    "Tool",
+    "ToolContext",
+    "ToolPolicy",
     "max_cycles",
     "max_depth",
     "max_loops",
+    "tool",
 ]

@@ -66,6 +66,21 @@ def without(value: Any, steps: _Steps) -> Any:
     return kept if isinstance(value, dict) else list(kept.values())
 
 
+def selected(value: Any, steps: _Steps) -> list[Any]:
+    """Every value at a path."""
+    if not steps:
+        return [value]
+    if not isinstance(value, dict | list):
+        return []
+    (deep, name), found = steps[0], []
+    if isinstance(value, list) and isinstance(name, int) and name < 0:
+        name += len(value)
+    for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+        found += selected(item, steps[1:]) if name is None or name == key else []
+        found += selected(item, steps) if deep else []
+    return found
+
+
 class Ignore:
     """JSON paths, regular expressions and named rules."""
 

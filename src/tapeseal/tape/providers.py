@@ -8,18 +8,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tapeseal.cassette.canonical import NotJSON
 from tapeseal.cassette.document import Cassette, blaming, keys_of, read_cassette, source_of
 from tapeseal.cassette.keys import KeySource
 from tapeseal.cassette.trust import TrustSource
-from tapeseal.cassette.values import Json, layout_of, snapshot
-from tapeseal.errors import CassetteError, UsageError
-from tapeseal.tape import explain, raised, scope
-from tapeseal.tape.calls import Outcome, Take, channel_of
+from tapeseal.cassette.values import Json
+from tapeseal.errors import UsageError
+from tapeseal.tape import provider_entries as entries
+from tapeseal.tape import scope
+from tapeseal.tape.calls import Take, channel_of
 from tapeseal.tape.options import HashFilter, Rules, options_from
 from tapeseal.tape.recording import to_cassette
 from tapeseal.tape.session import Session
-from tapeseal.tape.turns import response_json, stored_response, to_json
 from tapeseal.types import Chunk, Message, Provider, Request, Response, stream_of
 
 RedactResponse = Callable[[Response], Response]
@@ -28,20 +27,24 @@ RedactResponse = Callable[[Response], Response]
 class TapedProvider:
     """Answers from a session, and asks the real provider only for what the session lets through."""
 
-    def __init__(self, session: Session, real: Callable[[], Provider], name: str | None = None) -> None:
+    def __init__(
+        self, session: Session, real: Callable[[], Provider], identity: Json | None = None, name: str | None = None
+    ) -> None:
         self._session = session
         self._build = real
         self._built: Provider | None = None
-        self._label = name
+        self._identity = identity or {}
+        if name is not None:
+            self.name = name
 
     async def turn(self, request: Request) -> Response:
         take = self._begin(request)
         if take is None:
             return await self._real().turn(request)
         if take.entry is not None:
-            return self._replay(take.entry)
+            return entries.replayed(self._session, take.entry)
         started = time.perf_counter()
-        with self._live(take, None):
+        with self._live(take, []):
             response = await self._real().turn(request)
         self._record(take, response, None, started)
         return response
@@ -49,13 +52,15 @@ class TapedProvider:
     async def stream(self, request: Request) -> AsyncIterator[Chunk]:
         take = self._begin(request)
         if take is not None and take.entry is not None:
-            texts = take.entry.get("chunks") or [stored_response(take.entry).message.content]
-            ended = "raised" not in take.entry and not take.entry.get("truncated")
-            for text in texts[:-1] if ended else take.entry.get("chunks", ()):
+            entry = take.entry
+            ended = "raised" not in entry and not entry.get("truncated")
+            for text in entry.get("chunks", [])[: -1 if ended else None]:
                 yield Chunk(text=text)
-            yield Chunk(text=texts[-1], response=self._replay(take.entry))
+            response = entries.replayed(self._session, entry)
+            yield Chunk(text=(entry.get("chunks") or [response.message.content])[-1], response=response)
             return
-        texts, started, ended = [], time.perf_counter(), False
+        texts: list[str] = []
+        started, ended = time.perf_counter(), False
         async with aclosing(stream_of(self._real(), request)) as chunks:
             while True:
                 # Only around each step: between them, the caller's own code runs.
@@ -68,10 +73,10 @@ class TapedProvider:
                     ended = True
                     self._record(take, chunk.response, texts, started)
                 elif take is not None and take.answered is None:
-                    self._session.answered(take, lambda: Outcome(_partial(texts) | {"truncated": True}))
+                    self._session.answered(take, partial(entries.abandoned, texts))
                 yield chunk
         if take is not None and not ended:
-            raise self._refusal("its stream ended without a chunk that carries the response")
+            raise entries.refusal(self._session, "its stream ended without a chunk that carries the response")
 
     async def aclose(self) -> None:
         close = getattr(self._built, "aclose", None)
@@ -84,58 +89,27 @@ class TapedProvider:
         return self._built
 
     def _begin(self, request: Request) -> Take | None:
-        if not isinstance(request, Request):
-            raise UsageError(f"a provider takes a Request, not {type(request).__name__}")
         if self._inside_another():
             return None
-        label = {} if self._label is None else {"provider": self._label}
-        return self._session.begin("provider", self._captured(label | to_json(self._as_stored(request)), "request"))
-
-    def _replay(self, entry: Json) -> Response:
-        if "raised" in entry:
-            raise raised.rebuild(entry["raised"])
-        if entry.get("truncated"):
-            raise self._session.miss(explain.read_past_end(entry))
-        return stored_response(entry)
+        return self._session.begin(
+            "provider", entries.request_of(self._session, self._as_stored(request), self._identity)
+        )
 
     @contextmanager
-    def _live(self, take: Take, texts: list[str] | None) -> Iterator[None]:
+    def _live(self, take: Take, texts: list[str]) -> Iterator[None]:
         try:
             with self._cover():
                 yield
         except Exception as error:
-            fields = _partial(texts or [], str(error)) | {"raised": raised.describe(error)}
-            self._session.answered(take, partial(Outcome, fields, f"raised {type(error).__name__}: {error}"))
+            outcome = entries.failed(error, texts)
+            self._session.answered(take, lambda: outcome)
             raise
 
     def _record(self, take: Take, response: Response, texts: list[str] | None, started: float) -> None:
-        if not isinstance(response, Response):
-            raise self._refusal(f"it returned {type(response).__name__}, not a Response")
-        stored = self._captured(response_json(self._redacted(response)), "response")
-        fields: Json = {"kind": "turn", "provider": name_of(self._built), "response": stored}
-        # A gateway has its own prices.
-        if isinstance(url := getattr(self._built, "base_url", None), str) and url.startswith("https://"):
-            fields["baseUrl"] = url
-        free = {"toolCalls": [{"arguments": call["arguments"]} for call in stored["message"]["toolCalls"]]}
-        if stored["message"].keys() & {"blocks", "extra"} or "extra" in stored:
-            fields["layout"] = layout_of(stored)
-        elif layout := layout_of({"message": free}):
-            fields["layout"] = layout
-        if texts and stored["message"]["content"] == response.message.content:
-            fields["chunks"] = texts
-        fields["durationMs"] = round((time.perf_counter() - started) * 1000)
-        failure = None if response.error is None else f"answered with an error: {response.error}"
-        self._session.answered(take, partial(Outcome, fields, failure))
-
-    def _captured(self, value: Json, what: str) -> Json:
-        try:
-            captured: Json = snapshot(value)
-        except NotJSON as error:
-            raise self._refusal(f"in its {what}, {error}") from None
-        return captured
-
-    def _refusal(self, why: str) -> Exception:
-        return self._session.fail(CassetteError(f"a turn cannot be recorded: {why}"), "a turn cannot be recorded")
+        outcome = entries.answered(
+            self._session, self._built, self._redacted(response), time.perf_counter() - started, texts
+        )
+        self._session.answered(take, lambda: outcome)
 
     def _inside_another(self) -> bool:
         return scope.is_covered()
@@ -150,22 +124,11 @@ class TapedProvider:
         return request
 
 
-def _partial(texts: list[str], error: str | None = None) -> Json:
-    message = Message(role="assistant", content="".join(texts))
-    response = Response(message=message, error=error, stop_reason=None if error is None else "error")
-    return {"kind": "turn", "response": response_json(response)} | ({"chunks": list(texts)} if texts else {})
-
-
 def require_provider(provider: Any) -> Provider:
     if isinstance(provider, type) or not callable(getattr(provider, "turn", None)):
         raise UsageError(f"{provider!r} is not a provider: it needs `async def turn(request)`")
     checked: Provider = provider
     return checked
-
-
-def name_of(provider: object) -> str:
-    name = getattr(provider, "name", None)
-    return name if isinstance(name, str) else type(provider).__name__
 
 
 class RecordingProvider(TapedProvider):
@@ -205,7 +168,7 @@ class RecordingProvider(TapedProvider):
         """The turns so far. Those that failed are left out, unless `record_errors` is set."""
         if self._session.problems:
             raise self._session.problems[0].error
-        return to_cassette(self._session, agentId=agent_id, name=name, recordedProvider=name_of(self._built))
+        return to_cassette(self._session, agentId=agent_id, name=name, recordedProvider=entries.name_of(self._built))
 
     # An observer hides nothing from an enclosing tape: in replay, that would let its calls go live.
     def _inside_another(self) -> bool:
@@ -219,13 +182,15 @@ class RecordingProvider(TapedProvider):
             return response
         redacted = self._redact(response.model_copy(deep=True))
         if not isinstance(redacted, Response):
-            raise self._refusal("redact= must return a Response")
+            raise entries.refusal(self._session, "redact= must return a Response")
         if redacted.message != response.message:
             self._rewritten.append((response.message, redacted.message))
         return redacted
 
     def _as_stored(self, request: Request) -> Request:
         """The history as replay will send it: with the redacted answers in place of the real ones."""
+        if not self._rewritten:
+            return request
         messages = request.messages
         for real, stored in self._rewritten:
             changes = {"content": stored.content, "tool_calls": stored.tool_calls}

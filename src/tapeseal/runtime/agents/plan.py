@@ -1,0 +1,87 @@
+"""A handoff plan, and the graph that it is."""
+
+import operator
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+
+from tapeseal.errors import UsageError
+from tapeseal.runtime.agents.agent import Agent
+from tapeseal.runtime.agents.gates import labels
+from tapeseal.runtime.agents.loop import AgentResult
+from tapeseal.runtime.agents.trace import shared_by
+from tapeseal.runtime.engine.events import EventName
+from tapeseal.runtime.engine.graph import Edge, Graph, as_edge, require_count
+from tapeseal.runtime.engine.running import Step
+from tapeseal.types import Message
+
+# It goes into prompts, so changing it would outdate users' cassettes.
+_HANDOFF = "The agent {} worked on this before you, and answered:\n{}"
+
+
+class Plan:
+    """Who starts, and who takes over. After an agent, the first of its edges whose `when(answer)` holds fires."""
+
+    def __init__(
+        self,
+        entry: str,
+        edges: Iterable[Edge | tuple[str, str]] = (),
+        *,
+        exits: Iterable[str] = (),
+        max_visits: int = 8,
+    ) -> None:
+        require_count("max_visits", max_visits)
+        self.entry, self.edges, self.exits, self.max_visits = (
+            entry,
+            [as_edge(edge) for edge in edges],
+            labels("exits", exits),
+            max_visits,
+        )
+        if any(edge.max_rounds for edge in self.edges):
+            raise UsageError("a plan's loops are bounded by max_visits=, and not by an edge's max_rounds=")
+
+
+@dataclass
+class Handoffs:
+    """One run of a plan."""
+
+    plan: Plan
+    agents: Mapping[str, Agent]
+    messages: list[Message]
+    results: list[AgentResult] = field(default_factory=list)
+    _visits: Counter[str] = field(default_factory=Counter)
+
+    def graph(self) -> Graph:
+        plan = self.plan
+        for name in (plan.entry, *plan.exits, *(end for edge in plan.edges for end in (edge.source, edge.target))):
+            if name not in self.agents:
+                raise UsageError(f"the plan names {name!r}, but the runtime's agents are {', '.join(self.agents)}")
+        reached = [plan.entry]
+        for name in reached:
+            reached += dict.fromkeys(edge.target for edge in self._edges_from(name) if edge.target not in reached)
+        # A node's output is the edge that it chose.
+        edges = [
+            Edge(name, edge.target, when=partial(operator.is_, edge))
+            for name in reached
+            for edge in self._edges_from(name)
+        ]
+        nodes = {name: partial(self._visit, self.agents[name]) for name in reached}
+        return Graph(nodes, edges, entry=plan.entry, name="plan", max_rounds=plan.max_visits * len(reached) + 1)
+
+    def _edges_from(self, name: str) -> list[Edge]:
+        return [] if name in self.plan.exits else [edge for edge in self.plan.edges if edge.source == name]
+
+    async def _visit(self, agent: Agent, step: Step) -> Edge | None:
+        self._visits[agent.name] += 1
+        handed = [Message(role="user", content=_HANDOFF.format(last.agent, last.answer)) for last in self.results[-1:]]
+        self.results.append(result := await agent._run(step, [*self.messages, *handed]))
+        edge = next(
+            (edge for edge in self._edges_from(agent.name) if edge.when is None or edge.when(result.answer)), None
+        )
+        if edge is None:
+            return None
+        looping = self._visits[edge.target] >= self.plan.max_visits
+        event = EventName.HANDOFF_CYCLE if looping else EventName.HANDOFF_TRANSITION
+        shared_by(step).report(step, event, agent=agent.name, target=edge.target, visits=self._visits[edge.target])
+        return None if looping else edge

@@ -1,0 +1,133 @@
+"""A tool's parameters: the schema that a model is shown, and the check of what it sends."""
+
+import inspect
+import re
+from collections.abc import Callable, Collection
+from functools import partial
+from typing import Annotated, Any, get_args, get_type_hints
+
+from pydantic import ConfigDict, Field, PydanticUserError, TypeAdapter, ValidationError, create_model
+from pydantic.fields import FieldInfo
+from pydantic.json_schema import GenerateJsonSchema
+
+from tapeseal.cassette.values import Json, snapshot
+from tapeseal.errors import ToolArgumentError, UsageError
+
+_SECTION = re.compile(
+    r"^\s*(?:(?:Args|Arguments|Parameters|Returns|Raises):\s*$|:param |:returns?:|:raises )", re.MULTILINE
+)
+_DESCRIBED = re.compile(r"^( *)(?::param (?:\S+ )?)?(\w+)(?: \(.*?\))?: +(.+(?:\n\1 +.+)*)", re.MULTILINE)
+
+
+class _NoTitles(GenerateJsonSchema):
+    """A title repeats a field's name, and is paid for in every turn."""
+
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+
+class Signature:
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        schema: Json | None,
+        injected: Collection[str],
+        context_type: type,
+    ) -> None:
+        plain = function.func if isinstance(function, partial) else function
+        doc = inspect.getdoc(plain) or ""
+        cut = _SECTION.search(doc)
+        self.description = doc[: cut.start() if cut else None].strip()
+        try:
+            hints = get_type_hints(plain if inspect.isroutine(plain) else type(plain).__call__, include_extras=True)
+        except NameError as error:
+            raise UsageError(f"tool {name} has a type hint that cannot be resolved: {error}") from None
+        parameters = dict(inspect.signature(function).parameters)
+        for bound in function.keywords if isinstance(function, partial) else ():
+            parameters.pop(bound, None)  # The application has chosen it, and the model must not.
+        self.context_parameters = [key for key in parameters if hints.get(key) is context_type]
+        takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+        if unknown := [key for key in injected if key not in parameters and not takes_any]:
+            raise UsageError(f"tool {name} injects {unknown[0]!r}, which it does not take")
+        self._hidden = {*injected, *self.context_parameters}
+        lenient = ConfigDict(arbitrary_types_allowed=True)
+        self._injected = {
+            key: create_model("Injected", __config__=lenient, value=(hints.get(key, Any), ...)) for key in injected
+        }
+        if schema is not None:
+            self.schema, self._check = _from_schema(name, schema, self._hidden)
+        else:
+            shown = {key: parameter for key, parameter in parameters.items() if key not in self._hidden}
+            described = {
+                match[2]: " ".join(match[3].split()) for match in _DESCRIBED.finditer(doc[cut.start() :] if cut else "")
+            }
+            self.schema, self._check = _from_hints(name, shown, hints, described)
+
+    def checked(self, arguments: Json, injected: Json) -> Json:
+        """The keyword arguments to call with. The error names fields, and never their values."""
+        if supplied := sorted(self._hidden & arguments.keys()):
+            raise ToolArgumentError(f"{supplied[0]} is injected, and cannot be supplied")
+        try:
+            checked = {key: self._injected[key].model_validate({"value": value}) for key, value in injected.items()}
+            return self._check(arguments) | {key: vars(model)["value"] for key, model in checked.items()}
+        except ValidationError as error:
+            faults = (
+                f"{str(fault['loc'][0])[:64] if fault['loc'] else 'arguments'}: {fault['type']}"
+                for fault in error.errors(include_input=False)[:5]
+            )
+            raise ToolArgumentError(", ".join(faults)) from None
+
+
+def _from_hints(
+    name: str, parameters: dict[str, inspect.Parameter], hints: Json, described: dict[str, str]
+) -> tuple[Json, Callable[[Json], Json]]:
+    # Fields are numbered, since a parameter may be called `json`, `schema` or `_private`.
+    fields: Json = {}
+    for number, (key, parameter) in enumerate(parameters.items()):
+        if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
+            raise UsageError(
+                f"tool {name} takes {parameter}, but a model passes arguments by name. Name them, or give schema="
+            )
+        hint, default = hints.get(key, Any), ... if parameter.default is parameter.empty else parameter.default
+        own = any(isinstance(note, FieldInfo) and note.description for note in (*get_args(hint), default))
+        extra = Field(alias=key) if own or key not in described else Field(alias=key, description=described[key])
+        fields[f"field_{number}"] = (Annotated[hint, extra], default)
+    try:
+        model = create_model(name, __config__=ConfigDict(extra="forbid"), **fields)
+        schema = TypeAdapter(model).json_schema(schema_generator=_NoTitles)
+    except PydanticUserError as error:
+        advice = "Give it a type that JSON can hold, or inject it"
+        raise UsageError(
+            f"tool {name} has a parameter with no JSON Schema ({error.message.partition('.')[0]}). {advice}"
+        ) from None
+    del schema["title"]
+    return schema, lambda arguments: dict(
+        zip(parameters, vars(model.model_validate(snapshot(arguments))).values(), strict=True)
+    )
+
+
+def _from_schema(name: str, schema: Json, hidden: set[str]) -> tuple[Json, Callable[[Json], Json]]:
+    import jsonschema
+    import referencing
+
+    try:
+        shown: Json = snapshot(schema)
+        validator = jsonschema.validators.validator_for(shown, jsonschema.Draft202012Validator)
+        validator.check_schema(shown)
+    except (ValueError, TypeError, jsonschema.SchemaError) as error:
+        raise UsageError(f"tool {name} has an invalid schema: {getattr(error, 'message', error)}") from None
+    for key in hidden:
+        shown.get("properties", {}).pop(key, None)
+        if key in shown.get("required", ()):
+            shown["required"].remove(key)
+    # An empty registry, so that a $ref is never fetched.
+    checker = validator(shown, registry=referencing.Registry())
+
+    def check(arguments: Json) -> Json:
+        if (fault := next(checker.iter_errors(arguments), None)) is not None:
+            raise ToolArgumentError(f"{str(next(iter(fault.path), 'arguments'))[:64]}: {fault.validator}")
+        copy: Json = snapshot(arguments)
+        return copy
+
+    return shown, check

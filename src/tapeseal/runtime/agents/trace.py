@@ -1,0 +1,71 @@
+"""What one run's agents did: its events, its receipts, and the rest of what they share."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, overload
+
+from tapeseal.cassette.canonical import digest
+from tapeseal.cassette.receipts import END, Receipts
+from tapeseal.runtime.agents.gates import Context
+from tapeseal.runtime.agents.memory import InMemoryStore, Memory
+from tapeseal.runtime.agents.returns import plain
+from tapeseal.runtime.builtin.access import Access
+from tapeseal.runtime.engine.events import Event
+from tapeseal.runtime.engine.running import Step
+
+
+class Trace(Sequence[Event]):
+    """A run's `agent.*` events, in order."""
+
+    def __init__(self) -> None:
+        self._events: list[Event] = []
+
+    @overload
+    def __getitem__(self, index: int) -> Event: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Event]: ...
+    def __getitem__(self, index: int | slice) -> Event | list[Event]:
+        return self._events[index]
+
+    def __len__(self) -> int:
+        return len(self._events)
+
+    def __repr__(self) -> str:
+        return f"Trace({self._events})"
+
+    def names(self) -> list[str]:
+        return [event.name for event in self._events]
+
+
+@dataclass
+class Shared:
+    memory: Memory
+    context: Context | None = None
+    access: Access = field(default_factory=Access)
+    receipts: Receipts | None = None
+    with_content: bool = False
+    trace: Trace = field(default_factory=Trace)
+
+    def report(
+        self, step: Step, name: str, content: Callable[[], dict[str, Any]] | None = None, /, **data: Any
+    ) -> None:
+        """`content` is what went in and came out. It is hashed into a receipt, and traced only on request."""
+        payload = plain(content()) if content and (self.with_content or self.receipts is not None) else {}
+        event = step._core.emit(step._frame, name, **data, **(payload if self.with_content else {}))
+        self.trace._events.append(event)
+        if content and self.receipts is not None:
+            hashes = {f"{key}Hash": digest(value) for key, value in payload.items()}
+            self.receipts._add({"event": event.name, "stamp": list(event.stamp), "data": plain(data), **hashes})
+
+    def close(self, outcome: str) -> None:
+        if self.receipts is not None:
+            self.receipts._add({"event": END, "data": {"outcome": outcome}})
+
+
+def shared_by(step: Step) -> Shared:
+    """An agent that is a node of a plain graph has no runtime around it, and gets the defaults."""
+    invocation = step._frame.invocation
+    if "agents" not in invocation.extras:
+        invocation.extras["agents"] = Shared(Memory(InMemoryStore(), invocation.id))
+    shared: Shared = invocation.extras["agents"]
+    return shared
