@@ -4,6 +4,7 @@ import httpx2
 import pytest
 
 from support.helpers import new_key
+from support.processes import Command
 from support.server import Server
 from tapeseal.http.placeholders import WELL_KNOWN
 
@@ -82,3 +83,16 @@ def claude(server):
 def web(server):
     with httpx2.Client(base_url=server.url) as plain:
         yield plain
+
+
+@pytest.fixture
+def launch():
+    started = []
+
+    def start(*arguments, **environment):
+        started.append(Command(arguments, environment))
+        return started[-1]
+
+    yield start
+    for command in started:
+        command.kill()

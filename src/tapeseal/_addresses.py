@@ -1,7 +1,7 @@
 """Which hosts are this machine, and which a user's list names."""
 
 import ipaddress
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
 from functools import lru_cache
 from urllib.parse import urlsplit
@@ -51,3 +51,21 @@ def parse_pattern(pattern: str) -> tuple[str, int | None, str]:
     raise UsageError(
         f"{pattern!r} is not a host. Write example.com, *.example.com, example.com:8080 or example.com/path"
     )
+
+
+def binds_loopback(host: str) -> bool:
+    """As a destination, 0.0.0.0 is this machine. To listen on, it is every network."""
+    address = ip_of(host)
+    return address.is_loopback if address else host == "localhost"
+
+
+def is_loopback_host_header(header: str) -> bool:
+    """A web page can point its own name at this machine, and the header then gives it away."""
+    try:
+        return binds_loopback(urlsplit(f"//{header}").hostname or "?")
+    except ValueError:
+        return False
+
+
+def is_from_web_page(headers: Mapping[str, str]) -> bool:
+    return "origin" in headers or headers.get("sec-fetch-site", "none") != "none"

@@ -9,6 +9,7 @@ TapesealError
 │   └── CassetteExhaustedError
 ├── DriftError
 ├── ProviderError
+│   └── GuardrailError
 ├── DeniedError
 ├── LimitExceededError
 │   └── BudgetExceededError
@@ -26,6 +27,7 @@ __all__ = [
     "CassetteExhaustedError",
     "DeniedError",
     "DriftError",
+    "GuardrailError",
     "IntegrityError",
     "LimitExceededError",
     "ProviderError",
@@ -103,6 +105,14 @@ class ProviderError(TapesealError):
         self.body = body
         self.hint = hint
         self.retry_after = retry_after
+
+
+class GuardrailError(ProviderError):
+    """An answer broke the guardrail `rule`, or its JSON Schema. Its `reason` is `"violation"`."""
+
+    def __init__(self, message: str = "", *, rule: str = "") -> None:
+        super().__init__(message, reason="violation")
+        self.rule = rule
 
 
 class DeniedError(TapesealError):

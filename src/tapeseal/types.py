@@ -6,6 +6,8 @@ from typing import Any, Literal, Protocol, Self, runtime_checkable
 from pydantic import BaseModel, ConfigDict, Field
 from pydantic.alias_generators import to_camel
 
+from tapeseal.errors import UsageError
+
 StopReason = Literal["stop", "tool_calls", "length", "refusal", "pause", "error", "other"]
 
 
@@ -129,6 +131,13 @@ class Provider(Protocol):
     """Anything that answers a request. One that can stream adds `stream(request)`, which yields `Chunk`s."""
 
     async def turn(self, request: Request) -> Response: ...
+
+
+def require_provider(provider: Any) -> Provider:
+    if isinstance(provider, type) or not callable(getattr(provider, "turn", None)):
+        raise UsageError(f"{provider!r} is not a provider: it needs `async def turn(request)`")
+    checked: Provider = provider
+    return checked
 
 
 async def stream_of(provider: Provider, request: Request) -> AsyncGenerator[Chunk]:

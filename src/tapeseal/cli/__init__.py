@@ -12,6 +12,7 @@ from tapeseal.cli.rerun import rerun
 from tapeseal.cli.show import show
 from tapeseal.cli.signing import keygen, seal, sign
 from tapeseal.cli.verify import verify
+from tapeseal.cli.worker import pool, worker
 from tapeseal.errors import TapesealError, TapesealWarning
 
 
@@ -29,7 +30,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[show, verify, keygen, sign, seal, gate, import_, diff, accept, rerun],
+    commands=[show, verify, keygen, sign, seal, gate, import_, diff, accept, rerun, worker, pool],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="tapeseal")

@@ -1,6 +1,8 @@
 """What every vendor's adapter does alike: write, send, time, read, and turn failures into `ProviderError`."""
 
 import asyncio
+import copy
+import re
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, Mapping
@@ -14,6 +16,11 @@ from tapeseal.providers.setup import SetupError, check_base_url
 from tapeseal.types import Chunk, Request, Response
 
 _MOST_ERROR_BYTES = 8192
+# Reasoning, or a piece of a tool call. A ping or an opening event is no sign that the model is at work.
+_UNSEEN_TOKEN = re.compile(
+    r'"(?:arguments|partial_json|thinking|reasoning|reasoning_content|refusal|delta)":\s*"[^"]'
+    r'|"(?:tool_calls":\s*\[\s*\{|functionCall"|thought":\s*true)'
+)
 
 
 class Settings(TypedDict, total=False):
@@ -69,6 +76,13 @@ class Adapter(ABC):
     async def aclose(self) -> None:
         """Close the connections that this provider opened. A client that was passed in stays open."""
 
+    def _with_model(self, model: str) -> Self:
+        """Another model, over the same connections."""
+        other = copy.copy(self)
+        other.model, other._failures = model, copy.copy(self._failures)
+        other._failures.model = model
+        return other
+
     def _warm_up(self) -> None:
         """Do now what the first turn would otherwise be timed for."""
         wire.codec(self.format).reader()
@@ -117,7 +131,8 @@ class Adapter(ABC):
                 received.append(data)
                 for event in splitter.feed(data) if splitter else ():
                     streamed = True
-                    yield Chunk(text=reader.feed(event))
+                    if (new := reader.feed(event)) or _UNSEEN_TOKEN.search(event):
+                        yield Chunk(text=new)
                 if failed and sum(map(len, received)) >= _MOST_ERROR_BYTES:
                     break
         text = b"".join(received).decode(errors="replace")

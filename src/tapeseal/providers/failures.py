@@ -28,7 +28,7 @@ _BROKEN = {"TransportError", "DecodingError", "APIConnectionError", "ClientError
 class Failures:
     def __init__(self, provider: str, model: str, base_url: str, secret: str | None) -> None:
         self._provider = provider
-        self._model = model
+        self.model = model
         self._host = urlsplit(base_url).netloc.rpartition("@")[2]
         self._secret = secret
 
@@ -67,7 +67,7 @@ class Failures:
         redactor = Redactor()
         redactor.learn([self._secret] if self._secret else [])
         snippet = " ".join(redactor.text(body[: 20 * _LONGEST_SNIPPET]).split())[:_LONGEST_SNIPPET]
-        message = f"{self._provider} ({self._model}) {redactor.text(what)}" + (f": {snippet}" if snippet else "")
+        message = f"{self._provider} ({self.model}) {redactor.text(what)}" + (f": {snippet}" if snippet else "")
         message += f"\nHint: {hint}" + ("." if wait is None else f" (the vendor asks for {wait:g} s).")
         details = {"provider": self._provider, "status": status, "body": snippet, "hint": hint, "retry_after": wait}
         return ProviderError(message, reason=reason, **details)  # type: ignore[arg-type]

@@ -23,14 +23,15 @@ def name_of(provider: object) -> str:
 
 def identity_of(provider: object) -> Json:
     """What a provider adds to every request, and so counts as part of it."""
-    known = getattr(provider, "_identity", None)
+    if isinstance(known := getattr(provider, "_identity", None), dict):
+        return known
+    if callable(shaping := getattr(provider, "_shaping", None)):  # A wrapper.
+        first, *others = map(identity_of, vars(provider)["_providers"])
+        added = [*first.get("wrappers", ()), *filter(None, [shaping(), *others])]
+        return first | ({"wrappers": added} if added else {})
     settings = getattr(provider, "_settings", None)
-    return (
-        known
-        if isinstance(known, dict)
-        else identity_from(
-            {"model": getattr(provider, "model", None), **(settings if isinstance(settings, dict) else {})}
-        )
+    return identity_from(
+        {"model": getattr(provider, "model", None), **(settings if isinstance(settings, dict) else {})}
     )
 
 

@@ -19,7 +19,7 @@ from tapeseal.tape.calls import Take, channel_of
 from tapeseal.tape.options import HashFilter, Rules, options_from
 from tapeseal.tape.recording import to_cassette
 from tapeseal.tape.session import Session
-from tapeseal.types import Chunk, Message, Provider, Request, Response, stream_of
+from tapeseal.types import Chunk, Message, Provider, Request, Response, require_provider, stream_of
 
 RedactResponse = Callable[[Response], Response]
 
@@ -122,13 +122,6 @@ class TapedProvider:
 
     def _as_stored(self, request: Request) -> Request:
         return request
-
-
-def require_provider(provider: Any) -> Provider:
-    if isinstance(provider, type) or not callable(getattr(provider, "turn", None)):
-        raise UsageError(f"{provider!r} is not a provider: it needs `async def turn(request)`")
-    checked: Provider = provider
-    return checked
 
 
 class RecordingProvider(TapedProvider):

@@ -11,8 +11,7 @@ from tapeseal.runtime.budget import Budget
 from tapeseal.runtime.engine.levels import Level, Rule
 from tapeseal.runtime.engine.limits import require_amount
 from tapeseal.runtime.engine.running import Step
-from tapeseal.tape.providers import require_provider
-from tapeseal.types import Message, Provider
+from tapeseal.types import Message, Provider, require_provider
 
 OnToolError = Literal["tell", "raise", "answer", "synthesize"]
 

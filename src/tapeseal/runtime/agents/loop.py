@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from tapeseal._tasks import together
 from tapeseal.errors import BudgetExceededError, DeniedError, LimitExceededError, ProviderError, ToolError
+from tapeseal.providers.wrappers.events import watch
 from tapeseal.runtime.agents.dispatch import UNAVAILABLE, Dispatched, Dispatcher
 from tapeseal.runtime.agents.model_call import ModelCall
 from tapeseal.runtime.agents.returns import Final, Observation, as_text
@@ -150,6 +151,10 @@ class Loop:
         self._messages.append(Message(role="assistant", content=answer))
         return answer
 
+    async def _ask(self, request: Request) -> Response:
+        with watch(lambda name, data: self._report(f"agent.llm.{name.lower()}", **data)):
+            return await self._agent.provider.turn(request)
+
     async def _turn(self, messages: list[Message], tools: list[Tool], *, synthesis: bool = False) -> Message:
         provider = self._agent.provider
         request = Request(messages=[*self._system, *messages], tools=[tool.spec for tool in tools])
@@ -160,7 +165,7 @@ class Loop:
         try:
             response = await self._core.perform(
                 self._frame,
-                Work(key, partial(provider.turn, request), ModelCall(provider, request), (request,), pricing=pricing),
+                Work(key, partial(self._ask, request), ModelCall(provider, request), (request,), pricing=pricing),
             )
             if not isinstance(response, Response) or response.error is not None:
                 said = (

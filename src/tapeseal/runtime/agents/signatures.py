@@ -10,6 +10,7 @@ from pydantic import ConfigDict, Field, PydanticUserError, TypeAdapter, Validati
 from pydantic.fields import FieldInfo
 from pydantic.json_schema import GenerateJsonSchema
 
+from tapeseal._schemas import first_fault, validator_for
 from tapeseal.cassette.values import Json, snapshot
 from tapeseal.errors import ToolArgumentError, UsageError
 
@@ -108,24 +109,19 @@ def _from_hints(
 
 
 def _from_schema(name: str, schema: Json, hidden: set[str]) -> tuple[Json, Callable[[Json], Json]]:
-    import jsonschema
-    import referencing
-
     try:
         shown: Json = snapshot(schema)
-        validator = jsonschema.validators.validator_for(shown, jsonschema.Draft202012Validator)
-        validator.check_schema(shown)
-    except (ValueError, TypeError, jsonschema.SchemaError) as error:
-        raise UsageError(f"tool {name} has an invalid schema: {getattr(error, 'message', error)}") from None
+    except ValueError as error:
+        raise UsageError(f"tool {name} has an invalid schema: {error}") from None
+    validator_for(shown, f"tool {name}")
     for key in hidden:
         shown.get("properties", {}).pop(key, None)
         if key in shown.get("required", ()):
             shown["required"].remove(key)
-    # An empty registry, so that a $ref is never fetched.
-    checker = validator(shown, registry=referencing.Registry())
+    checker = validator_for(shown, f"tool {name}")
 
     def check(arguments: Json) -> Json:
-        if (fault := next(checker.iter_errors(arguments), None)) is not None:
+        if (fault := first_fault(checker, arguments)) is not None:
             raise ToolArgumentError(f"{str(next(iter(fault.path), 'arguments'))[:64]}: {fault.validator}")
         copy: Json = snapshot(arguments)
         return copy

@@ -1,0 +1,1 @@
+"""The inference service, and the pool that supervises its processes."""

@@ -1,0 +1,1 @@
+"""Supervising the workers of one machine."""
