@@ -31,6 +31,8 @@ class Sliced:
     [
         (" \n", " ".join(PRESETS)),
         ("It costs $5 :) [or so", "json-only"),
+        ("[0, 1) is half open", "json-only"),
+        ("1. ```sh\n   ls\n   ```", "json-only"),
         ("[A link](to.md) and more", "json-only"),
         (r'{"a": ["}\"\\", 1]}', ""),
         ('{"a": [1}', "recommended strict json-only"),
@@ -100,3 +102,11 @@ async def test_json_output():
     for strict, why in ((True, "not valid JSON"), (True, "n: 'one' is not of type"), (False, "not of type 'object'")):
         with pytest.raises(GuardrailError, match=why):
             await JsonOutput(inner, schema, strict=strict).turn(ASK)
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [('So: [1, {"a":1}].', '[1, {"a":1}]'), ("```\n42\n```\nUse {a}.", "42"), ('{"a":1} or {a}', '{"a":1}')],
+)
+async def test_json_is_found_among_prose(text, value):
+    assert (await JsonOutput(ScriptedProvider([text]), strict=False).turn(ASK)).message.content == value

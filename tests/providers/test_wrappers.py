@@ -197,13 +197,13 @@ async def test_checks_see_the_whole_of_an_answer_that_two_models_wrote(clock):
 @pytest.mark.parametrize("resume", [False, True])
 async def test_text_that_was_read_is_never_replaced(clock, resume):
     def provider():
-        inner = Pieces([STORY[:50], CUT], [STORY[:30], " other words."])
+        inner = Pieces([STORY[:50], CUT], *[[STORY[:30], " other words."]] * 2)
         return Guardrails(Retry(inner, resume=resume, clock=clock))
 
     assert await said(provider()) == STORY[:30] + " other words."
     with pytest.raises(ProviderError):
         async for _ in Retry(
-            Pieces([STORY[:50], CUT], [STORY[:30], "!"]), max_retries=1, resume=resume, clock=clock
+            Pieces([STORY[:50], CUT], *[[STORY[:30], "!"]] * 2), max_retries=1, resume=resume, clock=clock
         ).stream(ASK):
             pass
 
@@ -239,6 +239,8 @@ async def test_cancelling_reaches_the_bottom():
         lambda echo: Retry(echo, max_retries=-1),
         lambda echo: Fallback([]),
         lambda echo: Fallback([echo, (echo, "rain")]),
+        lambda echo: Fallback([(echo, echo)]),
+        lambda echo: Retry(echo).stream("hi"),
         lambda echo: Race(echo),
         lambda echo: TokenTimeout(echo),
         lambda echo: Guardrails(echo, "lax"),
@@ -248,3 +250,44 @@ async def test_cancelling_reaches_the_bottom():
 def test_mistakes_show_at_construction(make):
     with pytest.raises(UsageError):
         make(EchoProvider())
+
+
+ROW = "INSERT INTO customers (id) VALUES ({});\n"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "whole"),
+    [
+        (ROW.format(1) + ROW.format(2), ROW.format(3), "".join(map(ROW.format, (1, 2, 3)))),
+        ("The capital is", " The capital is Paris.", "The capital is Paris."),
+        ("The capital is", "is Paris.", "The capital is Paris."),
+        ("It is in Fra", "France.", "It is in France."),
+        ("One two three.\n\n", "two three. Four", "One two three.\n\nFour"),
+        ("It costs 10", "10", "It costs 1010"),
+        ("He had", " had it", "He had had it"),
+    ],
+)
+async def test_what_counts_as_a_repeat(clock, old, new, whole):
+    assert await streamed(Retry(Pieces([old, CUT], list(new)), resume=True, clock=clock)) == whole
+
+
+async def test_a_garbled_event_leaves_no_hole_in_the_answer(server, clock):
+    pieces = [chat_chunk({"content": text}, stop) for text, stop in (("Do", None), (" not", None), (" go", "stop"))]
+    server.queue(stream([pieces[0], pieces[1][:-9] + b"\n\n", pieces[2]]), stream(pieces))
+    async with Retry(Guardrails(OpenAIProvider("m", api_key="k", base_url=server.url)), clock=clock) as provider:
+        assert await said(provider) == "Do not go"
+
+
+async def test_no_fallback_hides_a_bug_in_a_guardrail():
+    with pytest.raises(UsageError, match="ZeroDivisionError"):
+        await said(Fallback([Guardrails(EchoProvider(), lambda text: 1 / 0), EchoProvider()]))
+
+
+def test_each_loop_closes_its_own_client(server):
+    provider = OpenAIProvider("m", api_key="k", base_url=server.url)
+
+    async def run():
+        await said(provider)
+        return provider._own.get()
+
+    assert [asyncio.run(run()).is_closed() for _ in range(2)] == [True, True]

@@ -14,6 +14,8 @@ import pytest
 
 from support.processes import until
 from support.tasks import ECHO, task
+from tapeseal import RecordingProvider
+from tapeseal.providers import EchoProvider
 
 
 @pytest.fixture
@@ -93,3 +95,12 @@ def test_it_gives_up(start_pool):
     assert [command.event("worker.restarting")["delayMs"] for _ in range(2)] == [20, 40]
     assert command.event("worker.failed")["failures"] == 3
     assert command.wait() == (2, "Error: every worker has failed. Their own errors are above\n")
+
+
+def test_a_miss_fails_the_pool_even_behind_a_script(start_pool, tmp_path, path):
+    RecordingProvider(EchoProvider()).to_cassette().save(path)
+    (script := tmp_path / "run.sh").write_text(f"'{sys.executable}' -m tapeseal worker --cassette '{path}'\nexit $?")
+    command, api = start_pool("-w", 1, "--worker-binary", f"sh '{script}'")
+    worker = becomes(api, api.get("/workers").json()["workers"][0])
+    assert "TASK_FAILED" in httpx.post(f"http://127.0.0.1:{worker['port']}/api/submit", json=task([ECHO])).text
+    assert command.stop()[0] == 1

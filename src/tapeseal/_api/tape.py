@@ -12,6 +12,7 @@ from tapeseal.errors import UsageError
 from tapeseal.http import intercept
 from tapeseal.http.placeholders import WELL_KNOWN, placeholder_keys
 from tapeseal.tape import assertions, scope
+from tapeseal.tape.faults import Break
 from tapeseal.tape.options import Options
 from tapeseal.tape.provider_entries import identity_from, identity_of
 from tapeseal.tape.providers import TapedProvider
@@ -84,6 +85,25 @@ class Tape:
             return partial(self.tool, name=name, skip=skip)
         return taped_tool(self._session, function, name, skip)
 
+    def fault(
+        self,
+        what: int | Break,
+        /,
+        *,
+        turn: int = 1,
+        times: int = 1,
+        after_events: int | None = None,
+        retry_after: float | None = None,
+    ) -> None:
+        """Make this run's `turn` fail first, with an HTTP status or a broken connection. Its retry gets the answer."""
+        self._session.faults.add(what, turn, times, after_events, retry_after)
+
+    def proxy(self, upstream: str | None = None) -> str:
+        """A loopback URL that stands for `upstream` on this tape, for a subprocess to use as its base URL."""
+        from tapeseal.http.proxy import Proxy
+
+        return Proxy(self._session, upstream).url
+
     def assert_tool_calls(self, expected: Iterable[assertions.Expected], *, ordered: bool = True) -> None:
         """The models asked for exactly these tools. Each is a name, a `(name, arguments)` pair or a `ToolCall`."""
         __tracebackhide__ = True
@@ -144,6 +164,8 @@ def running(session: Session, *, ambient: bool = False, keys: Iterable[str] = WE
         try:
             yield
         finally:
+            for stop in session.proxies.values():
+                stop()
             # A key that the test set, and will take away, must still be known when the cassette is written.
             if not session.replays:
                 session.redactor.read_environment()

@@ -37,6 +37,8 @@ class _EntryV1(TypedDict):
     layout: NotRequired[str]
     chunks: NotRequired[list[str]]
     wire: NotRequired[Wire]
+    failure: NotRequired[str]
+    proxyPath: NotRequired[str]
     phase: NotRequired[str]
     channel: NotRequired[str]
     order: NotRequired[list[int]]

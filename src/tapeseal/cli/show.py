@@ -55,7 +55,7 @@ def _heading(entry: dict[str, Any]) -> str:
     return f"{'turn' if is_turn else 'call'} {entry['turnIndex'] + 1}: " + _joined(
         what or entry["endpoint"] or entry["kind"],
         f"status {entry['status']}" if "status" in entry and (entry["status"] != 200 or not is_turn) else None,
-        "truncated" if entry.get("truncated") else None,
+        f"broke off: {entry['failure']}" if "failure" in entry else "truncated" if entry.get("truncated") else None,
         *((response["stopReason"], _tokens(response)) if is_turn else ()),
     )
 

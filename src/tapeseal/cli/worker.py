@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from tapeseal.cli.output import COULD_NOT, Failure, say
+from tapeseal.cli.output import COULD_NOT, FOUND, Failure, say
 from tapeseal.cli.served import cassette_options, close_reel, open_reel
 
 _COUNT, _PORT = click.IntRange(1), click.IntRange(0, 65535)
@@ -135,7 +135,10 @@ def pool(
         settings_from(given["host"])
         if given["port"] is not None or (given["cassette"] and given["mode"] != "replay"):
             raise click.UsageError("a pool's workers cannot share a --port, or record to one cassette")
-    command = shlex.split(worker_binary) if worker_binary else [sys.executable, "-m", "tapeseal", "worker"]
+    try:
+        command = shlex.split(worker_binary or "") or [sys.executable, "-m", "tapeseal", "worker"]
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="--worker-binary") from None
 
     def log(event: dict[str, Any]) -> None:
         level = {"worker.failed": "error", "worker.unhealthy": "warn"}.get(event["type"], "info")
@@ -143,7 +146,9 @@ def pool(
             _print(event)
 
     chosen = Rules([*command, *arguments], backoff=Backoff("exponential", restart_delay, max_restart_delay), **rules)
-    if not asyncio.run(
-        supervise(chosen, workers or os.cpu_count() or 1, range(base_port, max_port + 1), api_port, log)
-    ):
+    ports = range(base_port, max_port + 1)
+    ending = asyncio.run(supervise(chosen, workers or os.cpu_count() or 1, ports, api_port, log))
+    if ending == "missed":
+        raise Failure("a worker was sent a task that its cassette does not hold", FOUND)
+    if ending == "gave up":
         raise Failure("every worker has failed. Their own errors are above", COULD_NOT)

@@ -3,24 +3,26 @@
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
-from tapeseal._addresses import listed
+from tapeseal._addresses import is_loopback, listed
 from tapeseal.cassette.canonical import NotJSON, dumps
+from tapeseal.cassette.values import Json
+from tapeseal.http.breaks import Broken, kind_of
 from tapeseal.http.placeholders import PLACEHOLDER
+from tapeseal.http.playback import Replay, play
 from tapeseal.http.requests import Sent, is_token_exchange
-from tapeseal.http.responses import Received, Served, address_of, outcome_of, served
-from tapeseal.tape import explain, scope
+from tapeseal.http.responses import Received, Served, address_of, outcome_of
+from tapeseal.tape import scope
 from tapeseal.tape.calls import Outcome, Take
+from tapeseal.tape.faults import Fault
 from tapeseal.tape.session import Session
 
 # It expires at once, so that a client which outlives the tape fetches a real one.
 _TOKEN = dumps({"access_token": PLACEHOLDER, "token_type": "Bearer", "expires_in": 1})
-
-
-class Blocked(Exception):
-    """The user's `block_hosts` names this call. Adapters raise it as their client's connection error."""
+# Where a cloud machine gets its credentials. Like a token exchange, that depends on the machine and is never stored.
+_CREDENTIAL_HOSTS = frozenset({"169.254.169.254", "169.254.170.2", "169.254.170.23", "metadata.google.internal"})
+_BEDROCK_TURNS = ("/converse", "/converse-stream", "/invoke", "/invoke-with-response-stream")
 
 
 def tape_for(sent: Sent) -> Session | None:
@@ -30,50 +32,48 @@ def tape_for(sent: Sent) -> Session | None:
 
 
 def is_let_through(session: Session, sent: Sent) -> bool:
+    """Raises `Broken` for a call that must not be made."""
     options, target = session.options, sent.target
     if options.block_hosts and listed(options.block_hosts, target.host, target.port, target.path):
-        raise Blocked(f"{target.host} is in block_hosts")
-    return bool(options.allow_hosts) and listed(options.allow_hosts, target.host, target.port, target.path)
-
-
-@dataclass(slots=True)
-class Replay:
-    answer: Served
-    past_end: Callable[[], Exception] | None = None
-
-    def __iter__(self) -> Iterator[bytes]:
-        yield from self.answer.chunks
-        if self.past_end is not None:
-            raise self.past_end()
+        raise Broken("connect", f"{target.host} is in block_hosts")
+    if options.allow_hosts and listed(options.allow_hosts, target.host, target.port, target.path):
+        return True
+    if target.host in _CREDENTIAL_HOSTS and session.replays:
+        raise Broken("connect", "in replay, this machine has no cloud credentials")
+    # The tape's own proxy records the call when it gets there.
+    return target.host in _CREDENTIAL_HOSTS or (target.port in session.proxies and is_loopback(target.host))
 
 
 def begin(session: Session, sent: Sent, body: bytes) -> "Replay | Recording":
+    """Raises `Broken` where the tape says that no response arrives."""
     keep = session.options.keep_headers
     request = sent.stored(body, keep)
     session.redactor.learn(sent.credentials())
     if is_token_exchange(request):
         token = Served(200, [("content-type", "application/json")], [_TOKEN])
-        return Replay(token) if session.replays else Recording(session, sent, None)
+        return Replay(token) if session.replays else Recording(session, sent, None, None)
+    is_turn = bool(sent.target.format) or sent.target.path.endswith(_BEDROCK_TURNS)
     try:
-        take = session.begin("http", request)
+        take, fault = session.begin_call("http", request, is_turn)
     except NotJSON:  # A number such as 1e999 parses, but has no canonical form.
-        take = session.begin("http", sent.stored(body, keep, as_json=False))
-    entry = take.entry
-    if entry is None:
-        return Recording(session, sent, take)
-    past_end = (lambda: session.miss(explain.read_past_end(entry))) if entry["wire"].get("truncated") else None
-    return Replay(served(entry["wire"], sent.headers.get("user-agent", "")), past_end)
+        take, fault = session.begin_call("http", sent.stored(body, keep, as_json=False), is_turn)
+    take.marks |= sent.marks
+    if (entry := take.answer()) is None:
+        return Recording(session, sent, take, fault)
+    return play(session, entry, sent.headers.get("user-agent", ""), fault)
 
 
 class Recording:
     """Copies a live response aside as the client reads it."""
 
-    def __init__(self, session: Session, sent: Sent, take: Take | None) -> None:
+    def __init__(self, session: Session, sent: Sent, take: Take | None, fault: Fault | None) -> None:
         self._session, self._sent, self._take = session, sent, take
+        self.fault = fault
+        """If set, the adapter reads the whole answer, so that the tape holds a good one, and serves `faulted()`."""
         self._started = self._last = time.perf_counter()
         self._chunks: list[bytes] = []
-        self._ended = False
-        self._error: Exception | None = None
+        self.ended = False
+        self.error: Exception | None = None
         self._made: tuple[Any, Outcome] | None = None
 
     @contextmanager
@@ -82,7 +82,9 @@ class Recording:
             with scope.covered():
                 yield
         except Exception as error:
-            outcome = Outcome(None, _failure(error))
+            kind = kind_of(error)
+            fields: Json = {"kind": "http", "channel": "http", "failure": kind, "response": {}}
+            outcome = Outcome(fields if kind else None, _failure(error))
             if self._take is not None:
                 self._session.answered(self._take, lambda: outcome)
             raise
@@ -96,18 +98,23 @@ class Recording:
     def reading(self) -> Iterator[Callable[[bytes], None]]:
         """Yields the function that takes each chunk. Leaving normally marks the end of the body."""
         try:
-            yield self._add
+            yield self.add
         except Exception as error:
-            self._error = error
+            self.error = error
             raise
-        self._ended = True
+        self.ended = True
 
-    def _add(self, chunk: bytes) -> None:
+    def faulted(self) -> Replay:
+        assert self._take is not None
+        entry = self._take.outcome().fields or {}
+        return play(self._session, entry, self._sent.headers.get("user-agent", ""), self.fault)
+
+    def add(self, chunk: bytes) -> None:
         self._chunks.append(bytes(chunk))
         self._last = time.perf_counter()
 
     def _outcome(self, status: int, headers: Mapping[str, str], decompress: Callable[[bytes], bytes]) -> Outcome:
-        state = (len(self._chunks), self._ended, self._error)
+        state = (len(self._chunks), self.ended, self.error)
         if self._made is None or self._made[0] != state:
             self._made = state, self._make(status, headers, decompress)
         return self._made[1]
@@ -115,7 +122,7 @@ class Recording:
     def _make(self, status: int, headers: Mapping[str, str], decompress: Callable[[bytes], bytes]) -> Outcome:
         raw, sent = b"".join(self._chunks), self._sent
         bodiless = sent.method == "HEAD" or status in (204, 304)
-        ended = self._ended or bodiless or headers.get("content-length") == str(len(raw))
+        ended = self.ended or bodiless or headers.get("content-length") == str(len(raw))
         keep = self._session.options.keep_headers | ({"content-length"} if sent.method == "HEAD" else set())
         try:
             body = decompress(raw) if raw else raw
@@ -128,8 +135,10 @@ class Recording:
             Received(status, headers, body, ended), sent.target.format, keep, model_call=sent.is_model_call
         )
         assert outcome.fields is not None
-        if self._error is not None and outcome.fields["wire"].get("truncated"):
-            return Outcome(None, _failure(self._error))
+        if self.error is not None and outcome.fields["wire"].get("truncated"):
+            if (kind := kind_of(self.error)) is None:
+                return Outcome(None, _failure(self.error))
+            outcome.fields["failure"], outcome.failure = kind, _failure(self.error)
         outcome.fields["wire"] |= address_of(sent.target)
         outcome.fields["durationMs"] = round((self._last - self._started) * 1000)
         return outcome

@@ -3,8 +3,10 @@
 import os
 import socket
 import sys
+import traceback
 from collections.abc import Callable
 from functools import cache, wraps
+from types import ModuleType
 from typing import Any
 from urllib.parse import urlsplit
 from weakref import WeakKeyDictionary
@@ -22,6 +24,7 @@ _VENDORS = (
     "generativelanguage.googleapis.com",
     "openrouter.ai",
 )
+_WEBSOCKET_CLIENTS = ("websockets", "websocket")
 _names_of: dict[str, set[str]] = {}
 """The names that each address was resolved from, since `connect` sees only the address."""
 _recorded_ports: WeakKeyDictionary[Session, set[str]] = WeakKeyDictionary()
@@ -33,6 +36,8 @@ def refusal(session: Session, host: str, port: int | None) -> str | None:
         return None
     if not is_loopback(host):
         return "it leaves this machine"
+    if port in session.proxies:
+        return None
     if str(port) in _ports_recorded_by(session):
         return "the cassette recorded that address"
     if port in _local_proxy_ports():
@@ -40,7 +45,7 @@ def refusal(session: Session, host: str, port: int | None) -> str | None:
     return None
 
 
-def check(host: str, port: int | None) -> None:
+def check(host: str, port: int | None, protocol: str | None = None) -> None:
     session = scope.current()
     if session is None or (session.models_only and not host.endswith(_VENDORS)):
         return
@@ -52,12 +57,41 @@ def check(host: str, port: int | None) -> None:
     if session.closed:
         session.late(address)
     details = [
-        f"It did not come through a client that can be recorded, and {why}.",
+        f"{_what_it_is(protocol)}, and {why}.",
         f"Wrap the function that makes it in tape.tool(...), or let it through with allow_hosts=[{host!r}].",
         *advice_for(f"//{host}"),
     ]
     headline = f"replay refused a connection to {address}"
     raise session.miss(explain.Miss(headline, headline, details, cure=None))
+
+
+def _what_it_is(protocol: str | None) -> str:
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
+    if protocol or any(name.partition(".")[0] in _WEBSOCKET_CLIENTS for name in modules):
+        return f"It is {protocol or 'a WebSocket'}, which cannot be recorded"
+    # A look-up that asyncio runs in a thread has lost its caller.
+    perhaps = " (a WebSocket, perhaps)" if any(name in sys.modules for name in _WEBSOCKET_CLIENTS) else ""
+    return f"It did not come through a client that can be recorded{perhaps}"
+
+
+def watch_grpc(module: ModuleType) -> None:
+    """gRPC connects from C, out of the audit hook's sight, so it is judged when a channel is made."""
+
+    def watched(original: Callable[..., Any]) -> Any:
+        @wraps(original)
+        def channel(target: str, *args: Any, **kwargs: Any) -> Any:
+            host, _, port = target.rpartition("/")[2].rpartition(":")
+            if not target.startswith("unix"):
+                check(host or port, int(port) if host and port.isdigit() else 443, "gRPC")
+            return original(target, *args, **kwargs)
+
+        vars(channel)["_tapeseal"] = True
+        return channel
+
+    for owner in (module, getattr(module, "aio", None)):
+        for name in ("secure_channel", "insecure_channel"):
+            if (original := getattr(owner, name, None)) and not hasattr(original, "_tapeseal"):
+                setattr(owner, name, watched(original))
 
 
 def install() -> None:

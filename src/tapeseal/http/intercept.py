@@ -6,9 +6,17 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from tapeseal.http import guard, httpx_adapter
+from tapeseal.http import guard
+from tapeseal.http.adapters import for_aiohttp, for_httpx, for_urllib3
 
-_ADAPTERS: dict[str, Callable[[ModuleType], None]] = {"httpx": httpx_adapter.patch, "httpx2": httpx_adapter.patch}
+_ADAPTERS: dict[str, Callable[[ModuleType], None]] = {
+    "httpx": for_httpx.patch,
+    "httpx2": for_httpx.patch,
+    "urllib3": for_urllib3.patch,
+    "aiohttp": for_aiohttp.patch,
+    "aiohttp.test_utils": for_aiohttp.spare_test_clients,
+    "grpc": guard.watch_grpc,
+}
 
 
 def install() -> None:

@@ -4,7 +4,7 @@ import base64
 import re
 from collections.abc import Container, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from email.parser import HeaderParser
 from email.utils import collapse_rfc2231_value
 from functools import lru_cache
@@ -58,6 +58,7 @@ class Sent:
     target: Target
     headers: Mapping[str, str]
     """By lower-case name."""
+    marks: Json = field(default_factory=dict)
 
     @property
     def is_model_call(self) -> bool:

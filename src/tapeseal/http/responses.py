@@ -4,6 +4,7 @@ import base64
 import codecs
 from collections.abc import Container, Mapping
 from contextlib import suppress
+from http import HTTPStatus
 from typing import NamedTuple
 
 from tapeseal import wire
@@ -77,6 +78,10 @@ def outcome_of(received: Received, format_name: str | None, keep: Container[str]
     if status in (401, 407, 408, 429) or status >= 500 or (model_call and status in (402, 403)):
         return Outcome(fields, f"answered {status}{said}")
     return Outcome(fields, f"answered {status} with an error{said}" if said and status < 300 else None)
+
+
+def phrase_of(status: int) -> str:
+    return next((known.phrase for known in HTTPStatus if known == status), "")
 
 
 def address_of(target: Target) -> Json:

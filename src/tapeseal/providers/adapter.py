@@ -131,7 +131,10 @@ class Adapter(ABC):
                 received.append(data)
                 for event in splitter.feed(data) if splitter else ():
                     streamed = True
-                    if (new := reader.feed(event)) or _UNSEEN_TOKEN.search(event):
+                    new = reader.feed(event)
+                    if not new and wire.is_garbled(event):  # Going on would leave a hole in the answer.
+                        raise self._failures.unreadable(head.status, event)
+                    if new or _UNSEEN_TOKEN.search(event):
                         yield Chunk(text=new)
                 if failed and sum(map(len, received)) >= _MOST_ERROR_BYTES:
                     break

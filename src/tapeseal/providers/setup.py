@@ -2,7 +2,8 @@
 
 import asyncio
 import os
-from collections.abc import Callable
+from collections.abc import AsyncGenerator, Callable
+from contextlib import suppress
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -61,15 +62,27 @@ class PerLoop:
 
     def __init__(self, build: Callable[[], Any]) -> None:
         self._build = build
-        self._clients: dict[asyncio.AbstractEventLoop, Any] = {}
+        self._clients: dict[asyncio.AbstractEventLoop, tuple[Any, AsyncGenerator[None]]] = {}
 
     def get(self) -> Any:
         loop = asyncio.get_running_loop()
         if loop not in self._clients:
-            self._clients = {other: client for other, client in self._clients.copy().items() if not other.is_closed()}
-            self._clients[loop] = self._build()
-        return self._clients[loop]
+            self._clients = {other: kept for other, kept in self._clients.copy().items() if not other.is_closed()}
+            client = self._build()
+            # A loop closes its unfinished generators as it shuts down, which is the last chance to close the client.
+            keeper = self._kept_open(client)
+            with suppress(StopIteration):
+                keeper.asend(None).send(None)
+            self._clients[loop] = client, keeper
+        return self._clients[loop][0]
 
     async def aclose(self) -> None:
-        if (client := self._clients.pop(asyncio.get_running_loop(), None)) is not None:
+        if kept := self._clients.pop(asyncio.get_running_loop(), None):
+            await kept[1].aclose()
+
+    @staticmethod
+    async def _kept_open(client: Any) -> AsyncGenerator[None]:
+        try:
+            yield
+        finally:
             await (getattr(client, "aclose", None) or client.close)()

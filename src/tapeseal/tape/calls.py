@@ -42,6 +42,13 @@ class Take:
     """Fields of this run's own, which replace those of a reused entry."""
     outcome: Callable[[], Outcome] = field(default=lambda: UNANSWERED)
 
+    def answer(self) -> Json | None:
+        """The cassette's entry; or for the retry of a faulted turn, the good answer that was kept from the client."""
+        if self.entry is not None or self.answered is None:
+            return self.entry
+        outcome = self.outcome()
+        return None if outcome.failure else outcome.fields
+
 
 def channel_of(entry: Json) -> str:
     kind = entry.get("channel", entry.get("kind", "turn"))

@@ -92,7 +92,7 @@ def _part(part: Json) -> Json:
         del part["annotations"]
     if part.get("type") == "tool_result" and "content" in part:
         part["content"] = _content(part["content"])
-    for name in ("functionCall", "functionResponse"):
+    for name in ("functionCall", "functionResponse", "function_call", "function_response"):
         if isinstance(part.get(name), dict):
             part[name] = _tidy(part[name])
     return part
@@ -161,7 +161,7 @@ def _calls(item: Json) -> Iterator[tuple[Json, str, Any]]:
         yield item, "id", None
     elif item.get("type") in ("function_call", "custom_tool_call"):
         yield item, "call_id", None
-    elif isinstance(call := item.get("functionCall"), dict):
+    elif isinstance(call := item.get("functionCall", None if "role" in item else item.get("function_call")), dict):
         yield call, "id", call.get("name")
 
 
@@ -172,6 +172,6 @@ def _result(item: Json) -> tuple[Json, str, Any] | None:
         return item, "tool_use_id", None
     if item.get("type") in ("function_call_output", "custom_tool_call_output"):
         return item, "call_id", None
-    if isinstance(result := item.get("functionResponse"), dict):
+    if isinstance(result := item.get("functionResponse", item.get("function_response")), dict):
         return result, "id", result.get("name")
     return None

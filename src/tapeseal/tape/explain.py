@@ -12,7 +12,7 @@ from tapeseal.cassette.document import requests_of
 from tapeseal.cassette.redaction import MARK
 from tapeseal.cassette.storage import shown
 from tapeseal.cassette.values import Json, spell
-from tapeseal.errors import CassetteError, CassetteExhaustedError, ReplayMismatchError
+from tapeseal.errors import CassetteError, CassetteExhaustedError, ReplayMismatchError, TapesealError
 from tapeseal.tape.calls import channel_of, endpoint_of, length_of, noun_of
 from tapeseal.tape.differences import ABSENT, Difference, brief, differences, printable
 from tapeseal.tape.equivalence import CONVERSATION_FIELDS
@@ -171,13 +171,13 @@ def _library_folders() -> tuple[str, ...]:
     return "<", sysconfig.get_path("stdlib"), sysconfig.get_path("scripts"), str(Path(__file__).parents[1] / "_")[:-1]
 
 
-def raisable(kind: type[ReplayMismatchError]) -> type[ReplayMismatchError]:
+def raisable(kind: type[TapesealError]) -> type[TapesealError]:
     """The anthropic SDK retries any error but its own, and then calls it a connection error."""
     base = getattr(sys.modules.get("anthropic"), "AnthropicError", None)
     return _also(kind, base) if isinstance(base, type) else kind  # type: ignore[arg-type]
 
 
 @cache
-def _also(kind: type[ReplayMismatchError], base: type) -> type[ReplayMismatchError]:
+def _also(kind: type[TapesealError], base: type) -> type[TapesealError]:
     namespace = {"__module__": kind.__module__, "__reduce__": lambda error: (kind, error.args)}
     return type(kind.__name__, (kind, base), namespace)

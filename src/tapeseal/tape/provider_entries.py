@@ -6,12 +6,13 @@ from typing import Any
 
 from tapeseal.cassette.canonical import NotJSON
 from tapeseal.cassette.values import Json, layout_of, snapshot
-from tapeseal.errors import CassetteError, UsageError
+from tapeseal.errors import CassetteError, ProviderError, UsageError
 from tapeseal.tape import explain, raised
 from tapeseal.tape.calls import Outcome
+from tapeseal.tape.faults import Fault, events_before
 from tapeseal.tape.session import Session
 from tapeseal.tape.turns import response_json, stored_response, to_json
-from tapeseal.types import Message, Request, Response
+from tapeseal.types import Chunk, Message, Request, Response
 
 _SETTINGS = ("temperature", "max_output_tokens", "extra_body")
 
@@ -87,6 +88,20 @@ def replayed(session: Session, entry: Json) -> Response:
     if entry.get("truncated") or entry.get("kind") == "held":
         raise session.miss(explain.read_past_end(entry))
     return stored_response(entry)
+
+
+def injected(fault: Fault) -> ProviderError:
+    message = f"{fault.what}: a fault that the test asked for"
+    if isinstance(fault.what, int):
+        return ProviderError(message, status=fault.what, retry_after=fault.retry_after)
+    return ProviderError(message, reason="timeout" if fault.what.endswith("timeout") else "connection")
+
+
+def before(session: Session, fault: Fault, chunks: list[Chunk]) -> list[Chunk]:
+    try:
+        return chunks[: events_before(fault, len(chunks))]
+    except UsageError as error:
+        raise session.fail(error, "a fault cannot happen") from None
 
 
 def refusal(session: Session, why: str) -> Exception:

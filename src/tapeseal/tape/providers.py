@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator
 from contextlib import AbstractContextManager, aclosing, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
@@ -16,6 +16,7 @@ from tapeseal.errors import UsageError
 from tapeseal.tape import provider_entries as entries
 from tapeseal.tape import scope
 from tapeseal.tape.calls import Take, channel_of
+from tapeseal.tape.faults import Fault
 from tapeseal.tape.options import HashFilter, Rules, options_from
 from tapeseal.tape.recording import to_cassette
 from tapeseal.tape.session import Session
@@ -38,21 +39,36 @@ class TapedProvider:
             self.name = name
 
     async def turn(self, request: Request) -> Response:
-        take = self._begin(request)
+        take, fault = self._begin(request)
+        response = await self._turn(request, take)
+        if fault is not None:
+            raise entries.injected(fault)
+        return response
+
+    async def stream(self, request: Request) -> AsyncIterator[Chunk]:
+        take, fault = self._begin(request)
+        async with aclosing(self._stream(request, take)) as chunks:
+            if fault is not None:
+                # To its end first, so that the tape holds a good answer.
+                for chunk in entries.before(self._session, fault, [chunk async for chunk in chunks]):
+                    yield chunk
+                raise entries.injected(fault)
+            async for chunk in chunks:
+                yield chunk
+
+    async def _turn(self, request: Request, take: Take | None) -> Response:
         if take is None:
             return await self._real().turn(request)
-        if take.entry is not None:
-            return entries.replayed(self._session, take.entry)
+        if (entry := take.answer()) is not None:
+            return entries.replayed(self._session, entry)
         started = time.perf_counter()
         with self._live(take, []):
             response = await self._real().turn(request)
         self._record(take, response, None, started)
         return response
 
-    async def stream(self, request: Request) -> AsyncIterator[Chunk]:
-        take = self._begin(request)
-        if take is not None and take.entry is not None:
-            entry = take.entry
+    async def _stream(self, request: Request, take: Take | None) -> AsyncGenerator[Chunk]:
+        if take is not None and (entry := take.answer()) is not None:
             ended = "raised" not in entry and not entry.get("truncated")
             for text in entry.get("chunks", [])[: -1 if ended else None]:
                 yield Chunk(text=text)
@@ -88,12 +104,11 @@ class TapedProvider:
             self._built = require_provider(self._build())
         return self._built
 
-    def _begin(self, request: Request) -> Take | None:
+    def _begin(self, request: Request) -> tuple[Take | None, Fault | None]:
         if self._inside_another():
-            return None
-        return self._session.begin(
-            "provider", entries.request_of(self._session, self._as_stored(request), self._identity)
-        )
+            return None, None
+        stored = entries.request_of(self._session, self._as_stored(request), self._identity)
+        return self._session.begin_call("provider", stored, is_turn=True)
 
     @contextmanager
     def _live(self, take: Take, texts: list[str]) -> Iterator[None]:

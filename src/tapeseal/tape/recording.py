@@ -27,8 +27,10 @@ def check_recordable(session: Session, *, final: bool = True) -> None:
         advice = (
             "Such errors come and go. To test how the code handles this one, set record_errors=True."
             if outcome.fields is not None
-            else "Replay could not answer it. If it is side traffic, name its host in block_hosts=."
+            else "Replay could not answer it."
         )
+        if "wire" not in (outcome.fields or {}) and take.channel == "http":
+            advice += " If it is side traffic, name its host in block_hosts=."
         result = "was not written" if session.options.writes else "could not be compared"
         message = f"{session.source} {result}: {take.label} {outcome.failure}.\n{advice}"
         session.fail(CassetteError(session.redactor.text(message)), session.redactor.text(f"a call {outcome.failure}"))

@@ -87,7 +87,9 @@ class Reel:
             notes = []
         if not session.takes and not session.models_only and (self.expects_calls or self.written):
             notes.insert(
-                0, "the recording captured nothing. If a model was called, its client is not one that is intercepted."
+                0,
+                "the recording captured nothing. If a model was called, it was not over HTTP "
+                "that is intercepted: WebSockets, gRPC and subprocesses are not.",
             )
         for note in notes:
             warnings.warn(session.redactor.text(f"{session.source}: {note}"), TapesealWarning, stacklevel=2)

@@ -16,6 +16,7 @@ from tapeseal.tape import explain, scope
 from tapeseal.tape.calls import Channel, Outcome, Take, channel_of, endpoint_of
 from tapeseal.tape.differences import printable
 from tapeseal.tape.equivalence import CONVERSATION_FIELDS
+from tapeseal.tape.faults import Fault, Faults
 from tapeseal.tape.forks import Forks
 from tapeseal.tape.matcher import Matcher
 from tapeseal.tape.options import Options
@@ -51,6 +52,9 @@ class Session:
         self.missing_advice: Callable[[str], list[str]] = lambda prompt_hash: []
         self.frozen: str | None = None
         """Why no call may go live although the mode records."""
+        self.faults = Faults()
+        self.proxies: dict[int, Callable[[], None]] = {}
+        """The ports of this tape's own proxies, and how to stop each."""
         self._forks = Forks()
         self._lock = threading.RLock()
         self._clock = itertools.count(1)
@@ -92,6 +96,12 @@ class Session:
             self.takes.append(take)
         return take
 
+    def begin_call(self, channel: Channel, request: Json, is_turn: bool) -> tuple[Take, Fault | None]:
+        """`begin`, for a layer that can inject a fault."""
+        if not is_turn:
+            return self.begin(channel, request), None
+        return self.faults.begin(lambda: digest(request), lambda: self.begin(channel, request))
+
     def answered(self, take: Take, outcome: Callable[[], Outcome]) -> None:
         """The live call's answer has begun. `outcome` is asked when the tape needs it, so a stream may go on."""
         take.outcome, take.answered = outcome, next(self._clock)
@@ -128,6 +138,8 @@ class Session:
         """Note the entries that were never asked for, unless an earlier problem explains them."""
         if not self.problems and (error := self._forks.error(self.source)):
             self.fail(error, "a forked process made a call")
+        if not self.problems and (unfired := self.faults.unfired()):
+            self.fail(UsageError(f"{self.source}: {unfired}"), "a fault never happened")
         if self.matcher is not None and (self.replays or self.frozen) and not self.problems:
             left = [position for position in self.matcher.unplayed() if not ignoring(self.matcher.entries[position])]
             if left:

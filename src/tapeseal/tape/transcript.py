@@ -32,6 +32,7 @@ def transcript(cassette: Cassette, price: Price = lambda *_: None) -> Json:
 def _entry(entry: Json, request: Json | None, history: "_History", price: Callable[[Response], float | None]) -> Json:
     shown: Json = {"turnIndex": entry["turnIndex"], "kind": entry.get("kind", "turn")}
     shown["endpoint"] = None if request is None else endpoint_of(channel_of(entry), request)
+    shown |= {"failure": entry["failure"]} if "failure" in entry else {}
     shown |= {key: entry["wire"][key] for key in ("status", "truncated") if key in entry.get("wire", ())}
     if shown["kind"] != "turn":
         return shown | {"request": request, "response": entry["response"]}

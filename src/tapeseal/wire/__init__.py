@@ -9,13 +9,24 @@ from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from tapeseal.wire.events import Splitter, split_events
+from tapeseal.wire.events import Splitter, is_garbled, split_events
 from tapeseal.wire.values import Unreadable
 
 if TYPE_CHECKING:
     from tapeseal.wire.base import Codec, Reader, Written
 
-__all__ = ["FORMATS", "Codec", "Reader", "Splitter", "Unreadable", "Written", "codec", "format_of", "split_events"]
+__all__ = [
+    "FORMATS",
+    "Codec",
+    "Reader",
+    "Splitter",
+    "Unreadable",
+    "Written",
+    "codec",
+    "format_of",
+    "is_garbled",
+    "split_events",
+]
 
 _HOMES = {
     "openai_chat": "openai_chat",

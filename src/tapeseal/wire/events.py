@@ -120,6 +120,11 @@ def payloads(event: str) -> list[Any]:
     return values
 
 
+def is_garbled(event: str) -> bool:
+    """Whether an event begins a JSON object that cannot be read."""
+    return bool(re.search(r"^(?:data: *)?\{", event, re.MULTILINE)) and not payloads(event)
+
+
 def _parsed(text: str) -> list[Any] | None:
     if text == "[DONE]":
         return [DONE]

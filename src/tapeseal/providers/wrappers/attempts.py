@@ -148,10 +148,13 @@ class Fallback(Wrapper):
             item if isinstance(item, tuple) else (item, get_args(Trigger)) for item in listed("Fallback", providers)
         ]
         super().__init__(*(provider for provider, _ in pairs))
-        self._triggers = [{when} if isinstance(when, str) else set(when) for _, when in pairs]
+        self._triggers = [set(when) if isinstance(when, list | tuple | set) else {when} for _, when in pairs]
         if unknown := set().union(*self._triggers) - set(get_args(Trigger)):
             raise UsageError(f"a fallback is asked on {', '.join(get_args(Trigger))}, not on {unknown.pop()!r}")
         self._resume = resume
+
+    def _shaping(self) -> Any:
+        return {"fallbackOn": [sorted(triggers) for triggers in self._triggers[1:]]}
 
     async def _steps(self, ask: Ask) -> Steps:
         attempts, index = _Attempts(ask, self._resume), 0

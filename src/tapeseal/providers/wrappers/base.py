@@ -24,6 +24,10 @@ class Ask:
     checkpoint: str = ""
     """Text to go on from. The steps still give the whole answer, so that every check sees all of it."""
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.request, Request):
+            raise UsageError(f"a provider takes a Request, not {type(self.request).__name__}")
+
     def streamed(self) -> "Ask":
         return replace(self, mode="watched") if self.mode == "whole" else self
 

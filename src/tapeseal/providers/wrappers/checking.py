@@ -1,7 +1,10 @@
 """Wrappers that refuse a bad answer."""
 
 import copy
-from collections.abc import Callable, Iterable
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -31,6 +34,15 @@ def _violation(rule: str, fault: object) -> Exception:
         return UsageError(f"the guardrail {rule} must return what is wrong as text, or None, not {fault!r}")
     emit("GUARDRAIL_PHASE_END", passed=False, rule=rule)
     return GuardrailError(f"the answer broke the guardrail {rule}: {fault}", rule=rule)
+
+
+def _apply(rule: Guardrail, check: Callable[[str], str | None], text: str) -> None:
+    try:
+        fault = check(text)
+    except Exception as error:  # As its own kind, so that no fallback hides it.
+        raise UsageError(f"the guardrail {_name(rule)} raised {type(error).__name__}: {error}") from error
+    if fault is not None:
+        raise _violation(_name(rule), fault)
 
 
 def _name(check: Any) -> str:
@@ -74,8 +86,8 @@ class Guardrails(Wrapper):
                     continue
                 text, held, due = "".join(held), [], self._clock.now() + self._interval
                 for rule in rules:
-                    if text and (fault := rule.feed(text)) is not None:
-                        raise _violation(_name(rule), fault)
+                    if text:
+                        _apply(rule, rule.feed, text)
                 if chunk.response is not None:
                     _finish(rules, chunk.response)
                 yield Chunk(text=text, response=chunk.response)
@@ -85,8 +97,7 @@ def _finish(rules: list[Guardrail], response: Response) -> None:
     message = response.message
     if message.content.strip() or not message.tool_calls:
         for rule in rules:
-            if (fault := rule.finish(message.content)) is not None:
-                raise _violation(_name(rule), fault)
+            _apply(rule, rule.finish, message.content)
     emit("GUARDRAIL_PHASE_END", passed=True)
 
 
@@ -129,7 +140,7 @@ class JsonOutput(Wrapper):
 
     def _checked(self, text: str) -> str:
         emit("GUARDRAIL_PHASE_START", checks=["JsonOutput"])
-        for candidate in (text,) if self._strict else (text, _inside(text, "{}"), _inside(text, "[]")):
+        for candidate in (text,) if self._strict else _candidates(text):
             try:
                 value = parse(candidate)
             except ValueError:
@@ -141,8 +152,10 @@ class JsonOutput(Wrapper):
         raise _violation("JsonOutput", JsonStructure(required=True).finish(text))
 
 
-def _inside(text: str, brackets: str) -> str:
-    """From the first bracket to the last, unless an outer pair of the other kind holds it."""
-    start, end = text.find(brackets[0]), text.rfind(brackets[1])
-    is_inner = brackets == "{}" and text[:start].rstrip().endswith("[")
-    return "" if start < 0 or is_inner else text[start : end + 1]
+def _candidates(text: str) -> Iterator[str]:
+    """All of it, then each code block, then the value that begins at the first bracket."""
+    yield text
+    yield from (block.partition("\n")[2].strip() for block in text.split("```")[1::2])
+    if opening := re.search(r"[\[{]", text):
+        with suppress(ValueError, RecursionError):
+            yield text[opening.start() : json.JSONDecoder().raw_decode(text, opening.start())[1]]

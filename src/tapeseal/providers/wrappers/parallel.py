@@ -29,6 +29,9 @@ class Race(Wrapper):
     def __init__(self, providers: Iterable[Provider]) -> None:
         super().__init__(*listed("Race", providers))
 
+    def _shaping(self) -> str:
+        return "race"
+
     async def _steps(self, ask: Ask) -> Steps:
         emit("RACE_START", count=len(self._providers))
         tasks = [asyncio.create_task(_outcome(provider, ask)) for provider in self._providers]

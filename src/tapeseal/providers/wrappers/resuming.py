@@ -22,23 +22,40 @@ async def resumed(provider: Provider, request: Request, checkpoint: str) -> Asyn
             text = chunk.text
             if held is not None:
                 held += text
-                found = checkpoint.find(held, found)
+                found = checkpoint.find(held.lstrip(), found)
                 # While the new text is still somewhere in the old, it may turn out to be a repeat.
-                text, held = ("", held) if found >= 0 and chunk.response is None else (joined(checkpoint, held), None)
+                if found >= 0 and chunk.response is None:
+                    text = ""
+                elif (whole := joined(checkpoint, held)) is None:
+                    break
+                else:
+                    text, held = whole, None
             texts.append(text)
             response = chunk.response
             if response is not None:
                 response = response.replace(message=response.message.replace(content="".join(texts)))
             yield Chunk(text=text, response=response)
+        else:
+            return
+    # Asking from the start is right either way.
+    async with aclosing(stream_of(provider, request)) as chunks:
+        async for chunk in chunks:
+            yield chunk
 
 
-def joined(old: str, new: str) -> str:
-    opening = new[:_SHORTEST_PIECE]
-    # From the longest overlap down. A short one is more likely chance than a repeat, unless it is whole words.
-    for start in range(max(len(old) - len(new), 0), len(old)):
-        if old[start] == opening[0] and new.startswith(overlap := old[start:]):
-            words = not (old[start - 1].isalnum() and overlap[0].isalnum()) and len(overlap.strip()) >= _SHORTEST_WORD
-            if start == 0 or words or len(overlap) >= _SHORTEST_PIECE:
-                return old + new[len(overlap) :]
-    began_again = len(new) >= _SHORTEST_RESTART and old.startswith(new[:_SHORTEST_RESTART])
-    return new if began_again else old + new
+def joined(old: str, new: str) -> str | None:
+    """None if there is no telling whether the model went on, or began again in other words."""
+    kept, fresh = old.rstrip(), new.lstrip()
+    is_glued = (kept, fresh) == (old, new)
+    # From the longest overlap down. A short one is more likely chance than a repeat, unless it is a word.
+    for start in range(max(len(kept) - len(fresh), 0), len(kept)):
+        if kept[start] == fresh[0] and fresh.startswith(overlap := kept[start:]):
+            opens_word = start == 0 or not (kept[start - 1].isalnum() and overlap[0].isalnum())
+            is_word = len(overlap) >= _SHORTEST_WORD or (is_glued and len(overlap) > 1 and overlap.isalpha())
+            if (opens_word and is_word) or len(overlap) >= _SHORTEST_PIECE or (start == 0 and is_glued):
+                rest, gap = fresh[len(overlap) :], old[len(kept) :]
+                return old + (rest.removeprefix(gap) if rest.startswith(gap) else rest.lstrip())
+    opening = fresh[:_SHORTEST_RESTART]
+    # An opening that the old text repeats, as rows do, is no sign of a new start.
+    is_unclear = len(opening) == _SHORTEST_RESTART and old.lstrip().startswith(opening) and old.count(opening) == 1
+    return None if is_unclear else old + new

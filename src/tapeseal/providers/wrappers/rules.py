@@ -6,8 +6,8 @@ from functools import partial
 
 from tapeseal.cassette.values import parse
 
-_JSON_TOKEN = re.compile(r'[\[\]{}"\\]')
-_FENCE = re.compile(r"\s*(`{3,}+(?=[^`]*$)|~{3,})(.*)")
+_JSON_TOKEN = re.compile(r'[\[\]{}"\\)]')
+_FENCE = re.compile(r"[\s>]*+(?:(?:[-*+]|\d+[.)])\s+)?(`{3,}+(?=[^`]*$)|~{3,})(.*)")
 _DIVIDER = re.compile(r"[\s|:-]+")
 _INLINE_CODE = re.compile(r"`[^`]*`")
 _LATEX_TOKEN = re.compile(r"\\(begin|end)\{([^{}\\]*)\}|\\.|\$\$")
@@ -56,6 +56,10 @@ class JsonStructure(Guardrail):
                 self._in_string = not self._in_string
             elif not self._in_string and mark in "[{":
                 self._open.append("]" if mark == "[" else "}")
+            elif mark == ")":
+                if not self._in_string and self._open == ["]"]:  # An interval, as in [0, 1).
+                    self._open, self._done = [], True
+                    break
             elif not self._in_string:
                 if self._open.pop() != mark:
                     return f"the JSON has a stray {mark} at character {place + 1}"

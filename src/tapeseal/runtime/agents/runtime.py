@@ -59,6 +59,10 @@ class Runtime:
         self._agents = {agent.name: agent for agent in listed}
         if len(self._agents) < len(listed):
             raise UsageError(f"two agents have the same name: {', '.join(agent.name for agent in listed)}")
+        if not isinstance(engine, Engine | None) or not isinstance(access, Access | None):
+            raise UsageError("engine= takes an Engine, and access= an Access, such as Access(folders=[...])")
+        if memory is not None and not hasattr(memory, "scope"):
+            raise UsageError('memory= takes a store, such as SQLiteStore("memory.db")')
         self.engine = engine or Engine()
         self._store, self._access = memory or InMemoryStore(), access or Access()
         self._key = None if signing_key is None else load_private_key(signing_key)

@@ -42,6 +42,8 @@ class Member:
         self._rules, self._client, self._report = rules, client, report
         self._process: asyncio.subprocess.Process | None = None
         self._failures = self._restarts = 0
+        self.found_something = False
+        """Whether it drained with exit 1, as it does after a miss."""
         self._order: Order | None = None
         self._ordered = asyncio.Event()
         self.task = asyncio.create_task(self._supervise())
@@ -149,13 +151,17 @@ class Member:
         if (process := self._process) is None or process.returncode is not None:
             return
         if self._order != "kill":
-            # A second signal would abort its tasks.
-            is_draining = await self._check() == "draining"
             self._become("draining")
             with suppress(TimeoutError, ProcessLookupError):
-                if not is_draining:
-                    process.terminate()
-                await asyncio.wait_for(process.wait(), self._rules.shutdown_timeout)
+                async with asyncio.timeout(self._rules.shutdown_timeout):
+                    try:  # By its route first: a signal would stop at a script that wraps it.
+                        if await self._check() is not None:
+                            await self._client.post(f"http://127.0.0.1:{self.port}/api/drain")
+                        else:
+                            process.terminate()
+                    except httpx.HTTPError:
+                        process.terminate()
+                    self.found_something |= await process.wait() == 1
         self._kill()
         await process.wait()
 

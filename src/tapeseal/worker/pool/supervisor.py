@@ -4,7 +4,7 @@ import asyncio
 import secrets
 from collections.abc import AsyncIterator, Callable
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import httpx
 from starlette.requests import Request
@@ -108,8 +108,8 @@ def _is_free(port: int) -> bool:
 
 async def supervise(
     rules: Rules, workers: int, ports: range, api_port: int, log: Callable[[dict[str, Any]], None]
-) -> bool:
-    """Until a signal, or until every worker has failed. Returns whether it was a signal."""
+) -> Literal["stopped", "missed", "gave up"]:
+    """Until a signal, or until every worker has failed."""
     listener = listen_on("127.0.0.1", api_port)
     async with httpx.AsyncClient(trust_env=False, timeout=None, headers={"connection": "close"}) as client:
         pool = _Pool(rules, ports, client, log)
@@ -126,4 +126,5 @@ async def supervise(
                     pool.stop()
                 await asyncio.gather(*(member.task for member in pool.members.values()))
                 pool.report("pool.stopped")
-    return not pool.gave_up
+    missed = any(member.found_something for member in pool.members.values())
+    return "gave up" if pool.gave_up else "missed" if missed else "stopped"

@@ -8,11 +8,20 @@ from types import ModuleType
 from typing import Any
 
 from tapeseal.http import exchange
+from tapeseal.http.breaks import Broken
+from tapeseal.http.playback import Replay
 from tapeseal.http.requests import Sent, target_of
 from tapeseal.tape import scope
 from tapeseal.tape.session import Session
 
 _IN_PROCESS = frozenset({"ASGITransport", "WSGITransport", "MockTransport", "_TestClientTransport", "TryTransport"})
+_ERRORS = {
+    "connect": "ConnectError",
+    "connect_timeout": "ConnectTimeout",
+    "timeout": "ReadTimeout",
+    "reset": "ReadError",
+    "disconnect": "RemoteProtocolError",
+}
 
 
 def patch(module: ModuleType) -> None:
@@ -49,47 +58,56 @@ class _Transport:
         session, sent = self._route(request)
         if session is None:
             return self._real.handle_request(request)
-        if self._is_let_through(session, sent, request):
-            with scope.covered():
-                return self._real.handle_request(request)
-        call = exchange.begin(session, sent, request.read())
-        if isinstance(call, exchange.Replay):
+        try:
+            if exchange.is_let_through(session, sent):
+                with scope.covered():
+                    return self._real.handle_request(request)
+            call = exchange.begin(session, sent, request.read())
+            if isinstance(call, exchange.Recording):
+                with call.sending():
+                    response = self._real.handle_request(request)
+                self._copy(call, response)
+                if call.fault is None:
+                    return response
+                response.read()
+                call = call.faulted()
             return self._replayed(call)
-        with call.sending():
-            response = self._real.handle_request(request)
-        return self._recorded(call, response)
+        except Broken as broken:
+            raise _own_error(self._module, broken) from None
 
     async def handle_async_request(self, request: Any) -> Any:
         session, sent = self._route(request)
         if session is None:
             return await self._real.handle_async_request(request)
-        if self._is_let_through(session, sent, request):
-            with scope.covered():
-                return await self._real.handle_async_request(request)
-        call = exchange.begin(session, sent, await _read_for_any_transport(request))
-        if isinstance(call, exchange.Replay):
+        try:
+            if exchange.is_let_through(session, sent):
+                with scope.covered():
+                    return await self._real.handle_async_request(request)
+            call = exchange.begin(session, sent, await _read_for_any_transport(request))
+            if isinstance(call, exchange.Recording):
+                with call.sending():
+                    response = await self._real.handle_async_request(request)
+                self._copy(call, response)
+                if call.fault is None:
+                    return response
+                await response.aread()
+                call = call.faulted()
             return self._replayed(call)
-        with call.sending():
-            response = await self._real.handle_async_request(request)
-        return self._recorded(call, response)
+        except Broken as broken:
+            raise _own_error(self._module, broken) from None
 
     def _route(self, request: Any) -> tuple[Session | None, Sent]:
         sent = Sent(request.method, target_of(request.method, str(request.url)), dict(request.headers.items()))
         session = exchange.tape_for(sent)
         return None if session is None or _is_mocked_by_respx(self._module, request) else session, sent
 
-    def _is_let_through(self, session: Session, sent: Sent, request: Any) -> bool:
-        try:
-            return exchange.is_let_through(session, sent)
-        except exchange.Blocked as error:
-            raise self._module.ConnectError(str(error), request=request) from None
-
-    def _replayed(self, replay: exchange.Replay) -> Any:
+    def _replayed(self, replay: Replay) -> Any:
         status, headers, _ = replay.answer
         raw = [(name.encode(), value.encode()) for name, value in headers]
-        return self._module.Response(status, headers=raw, stream=_stream_class(self._module, _Replayed)(replay))
+        chunks = _translated(self._module, replay) if replay.ends_broken else iter(replay)
+        return self._module.Response(status, headers=raw, stream=_stream_class(self._module, _Replayed)(chunks))
 
-    def _recorded(self, recording: exchange.Recording, response: Any) -> Any:
+    def _copy(self, recording: exchange.Recording, response: Any) -> None:
         headers = dict(response.headers.items())
         if hasattr(response, "_content"):  # A custom transport may have read, and so decompressed, the body.
             headers.pop("content-encoding", None)
@@ -98,7 +116,6 @@ class _Transport:
         else:
             response.stream = _stream_class(self._module, _Copied)(response.stream, recording)
         recording.responded(response.status_code, headers, lambda raw: self._decompress(raw, headers))
-        return response
 
     def _decompress(self, raw: bytes, headers: dict[str, str]) -> bytes:
         """With the client's own decoders, so that we keep exactly what it read."""
@@ -112,6 +129,18 @@ class _Transport:
             if not chunks:  # Otherwise it is a stream that was closed before its last frame.
                 raise ValueError(str(error)) from None
         return b"".join(chunks)
+
+
+def _own_error(module: ModuleType, broken: Broken) -> Exception:
+    error: Exception = getattr(module, _ERRORS[broken.kind])(str(broken))
+    return error
+
+
+def _translated(module: ModuleType, replay: Replay) -> Iterator[bytes]:
+    try:
+        yield from replay
+    except Broken as broken:
+        raise _own_error(module, broken) from None
 
 
 async def _read_for_any_transport(request: Any) -> bytes:
@@ -144,8 +173,8 @@ def _stream_class(module: ModuleType, behaviour: type) -> type:
 
 
 class _Replayed:
-    def __init__(self, replay: exchange.Replay) -> None:
-        self._chunks = iter(replay)
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        self._chunks = chunks
 
     def __iter__(self) -> Iterator[bytes]:
         return self._chunks

@@ -1,0 +1,39 @@
+"""`tapeseal proxy`."""
+
+import signal
+import threading
+from typing import Any
+
+import click
+
+from tapeseal.cli.output import say
+from tapeseal.cli.served import cassette_options, close_reel, open_reel
+
+
+@click.command()
+@click.argument("file")
+@click.option("--port", type=click.IntRange(0, 65535), default=0, help="On 127.0.0.1.  [default: a free one]")
+@click.option("--upstream", metavar="URL", help="What the proxy stands for. Replay can do without it.")
+@cassette_options("replay", "record", "rerecord", "drift", "live")
+@click.option("--ordered", is_flag=True, help="Demand the recorded sequence.")
+@click.option("--record-errors", is_flag=True, help="Also record 429s, 5xx and broken connections.")
+def proxy(file: str, port: int, upstream: str | None, **given: Any) -> None:
+    """Record or replay any program that can change its base URL.
+
+    It prints its URL. On SIGINT or SIGTERM it saves, and exits 1 if there was a miss or an unplayed entry.
+
+    \b
+    Example:
+      tapeseal proxy chat.json --port 8080 --mode record --upstream https://api.openai.com
+    """
+    from tapeseal.http.proxy import Proxy
+
+    reel, stop = open_reel(file, given), threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    server = Proxy(reel.session, upstream, port, lambda message: say(message, err=True))
+    say(server.url)
+    while not stop.wait(0.2):  # An endless wait is deaf to Ctrl-C on Windows.
+        pass
+    server.stop()
+    close_reel(reel, reel.judge())
