@@ -270,3 +270,25 @@ with tapeseal.use_cassette({str(path)!r}, mode="record"):
 """
     subprocess.run([sys.executable, "-c", script], check=True)
     assert json.loads(read(path)["entries"][0]["wire"]["body"]) == {}
+
+
+async def test_credentials_in_forms_and_in_aws_answers_stay_out(server, path):
+    server.queue(
+        Reply(b"<C><SecretAccessKey>a/secret+key</SecretAccessKey><SessionToken>a/session+1</SessionToken></C>")
+    )
+    async with use_cassette(path, mode="record"), aiohttp.ClientSession() as session:
+        await (await session.post(server.url, data={"f": io.BytesIO(b"x"), "password": "in-a-form-123"})).read()
+    assert [secret for secret in ("a/secret", "a/session", "in-a-form") if secret in path.read_text()] == []
+
+
+def test_aws_arguments_and_results_in_headers_count(server, path):
+    def copy(source, date):
+        return requests.put(server.url, headers={"x-amz-copy-source": source, "x-amz-date": date}).headers
+
+    server.queue(Reply(headers={"x-amz-function-error": "Unhandled", "x-amz-id-2": "trace"}))
+    with use_cassette(path, mode="record"):
+        copy("a", "1")
+    with use_cassette(path):
+        assert dict(copy("a", "2")) == {"x-amz-function-error": "Unhandled", "content-length": "0"}
+    with pytest.raises(ReplayMismatchError, match="x-amz-copy-source"), use_cassette(path):
+        copy("b", "1")

@@ -136,3 +136,11 @@ client.chat.completions.create({ model: "m", stream: true, messages: [{ role: "u
     assert run("one two") == ("echo: one two", 0)
     said, code = run("one three")
     assert ("the request changed" in said, code) == (True, 1)
+
+
+def test_a_recording_that_no_call_reached_leaves_the_cassette_alone(launch, server, path):
+    path.write_text("old")
+    proxy = launch("proxy", path, "--mode", "rerecord", "--upstream", server.url)
+    proxy.line()
+    code, errors = proxy.stop()
+    assert (code, "base URL" in errors, path.read_text()) == (2, True, "old")

@@ -10,6 +10,7 @@ from tapeseal.cassette.receipts import is_chain
 from tapeseal.errors import CassetteError
 
 _SKIPPED = frozenset({"__pycache__", "node_modules", "site-packages"})
+_OUR_OPENING = re.compile(rb'\{\s*"version": 2,\s*"cassetteId"')
 _OUR_FIELDS = re.compile(rb'"(?:envelopeHash|cassetteId|promptHash|chainHash)"\s*:\s*"')
 
 
@@ -59,6 +60,8 @@ def _looks_like_one(path: Path, receipts: bool) -> bool:
         raw = storage.read_file(path)
     except CassetteError:
         return False
+    if _OUR_OPENING.match(raw):  # Spares parsing every cassette twice.
+        return True
     try:
         document = storage.parse_file(raw)
     except CassetteError:

@@ -149,10 +149,15 @@ class _Unpacker:
     def _value(self, value: Any, path: Path | None) -> Any:
         """`path` is None inside a list, where only strings are shared."""
         before = self._size
+        if isinstance(value, str):  # Most values are that, and no `$same` or `$items` leads to one.
+            self._size += len(value)
+            if self._size > MAX_REQUEST_BYTES:
+                self._grow(0)
+            return value
         if isinstance(value, list):
             value = self._list(value, path)
         elif not isinstance(value, dict):
-            self._grow(len(value) if isinstance(value, str) else 0)
+            return value
         elif _RESERVED.isdisjoint(value):
             self._grow(sum(map(len, value)) + _ITEM_BYTES * len(value))
             value = {key: self._value(item, None if path is None else (*path, key)) for key, item in value.items()}

@@ -7,7 +7,7 @@ from itertools import accumulate
 from typing import Any
 from urllib.parse import quote, unquote, unquote_plus
 
-from tapeseal.cassette import shapes
+from tapeseal.cassette import screening, shapes
 from tapeseal.cassette.canonical import dumps
 from tapeseal.errors import UsageError
 
@@ -37,6 +37,7 @@ class Redactor:
     def __init__(self, rules: Rule | Iterable[Rule] | None = None, *, environment: bool = True) -> None:
         self._rules = compile_rules(rules)
         self._values: frozenset[str] = frozenset()
+        self._clues: set[str] = set()
         self._offered: set[str] = set()
         self._texts: dict[str, str] = {}
         self._environment = environment
@@ -61,12 +62,19 @@ class Redactor:
                     repr(value)[1:-1],
                     quote(plain, safe=""),
                 }
+                self._clues.add(screening.clue_of(value))
                 self._texts = {}
 
     def read_environment(self) -> None:
         if self._environment:
             self._environment_read = True
             self.learn(shapes.environment_secrets())
+
+    def may_change(self, value: Any) -> bool:
+        """False only if nothing in `value` is a secret, as long as none is split over several strings."""
+        if not self._environment_read:
+            self.read_environment()
+        return bool(self._rules) or screening.may_hold_secret(dumps(value).decode(), self._clues)
 
     def text(self, text: str) -> str:
         if len(text) < _SHORTEST and not self._rules:
@@ -151,7 +159,9 @@ class Redactor:
         # A multipart field keeps its name beside its text.
         key = (
             parent["name"]
-            if key == "text" and parent.keys() == {"name", "text"} and isinstance(parent["name"], str)
+            if key == "text"
+            and parent.keys() <= {"name", "text", "contentType"}
+            and isinstance(parent.get("name"), str)
             else key
         )
         named = key.lower() in (shapes.GRANT_FIELDS if granting else shapes.SECRET_FIELDS)
@@ -180,7 +190,7 @@ class Redactor:
         spans = self._known_spans(text)
         if len(text) >= 512 and _BASE64.fullmatch(text):
             return _merged(spans)
-        for label, clue, pattern in shapes.SHAPES:
+        for label, clue, pattern, _ in shapes.SHAPES:
             if clue in text:
                 for match in pattern.finditer(text):
                     span = match.span(match.lastgroup or 0)

@@ -29,6 +29,9 @@ def scrub_entries(entries: Iterable[Json], redactor: Redactor) -> Iterator[Json]
     for entry in entries:
         sent.append(entry.get("request"))
         clean = dict(entry)
+        if not _is_in_pieces(entry) and not redactor.may_change(entry):
+            yield clean
+            continue
         if entry.get("request") is not None:
             clean["request"] = scrub_request(entry["request"], redactor, seen)
         redactor.field_values.clear()
@@ -50,11 +53,18 @@ def scrub_entries(entries: Iterable[Json], redactor: Redactor) -> Iterator[Json]
         yield clean
 
 
+def _is_in_pieces(entry: Json) -> bool:
+    return "chunks" in entry or "events" in entry.get("wire", ()) or "base64" in entry.get("wire", ())
+
+
 def find_secret(document: Json) -> str | None:
     """Where a file holds something shaped like a secret, in words that do not repeat it."""
     # Shapes alone, so that every machine gives the same verdict.
     redactor = Redactor(environment=False)
-    redactor.value({key: value for key, value in document.items() if key not in ("entries", "signatures")})
+    header = {key: value for key, value in document.items() if key not in ("entries", "signatures")}
+    if not any(map(_is_in_pieces, document["entries"])) and not redactor.may_change([header, document["entries"]]):
+        return None
+    redactor.value(header)
     if redactor.found:
         return f"its header holds what looks like {redactor.found[0]}"
     for position, _ in enumerate(scrub_entries(document["entries"], redactor)):

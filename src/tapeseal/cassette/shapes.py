@@ -15,13 +15,15 @@ class Shape(NamedTuple):
     clue: str
     """Text that every match holds. Looking for it is far quicker than the pattern."""
     pattern: re.Pattern[str]
+    is_prefix: bool = False
+    """Whether the clue is followed by eight or more characters of a token."""
 
 
 def _prefixed(label: str, prefix: str, rest: str) -> Shape:
     start = re.escape(prefix)
     # The literal comes first so that the search can skip ahead to it.
     boundary = rf"(?:(?<![{_WORD}]{start})|(?<=\\[nrt]{start})|(?<=%[0-9A-F][0-9A-F]{start}))"
-    return Shape(label, prefix, re.compile(f"{start}{boundary}{rest}"))
+    return Shape(label, prefix, re.compile(f"{start}{boundary}{rest}"), is_prefix=True)
 
 
 SECRET_FIELDS = frozenset(
@@ -45,6 +47,8 @@ SECRET_FIELDS = frozenset(
         "refresh_token",
         "secret_access_key",
         "secretaccesskey",
+        "secretbinary",
+        "secretstring",
         "session_token",
         "sessiontoken",
         "subject_token",
@@ -97,7 +101,7 @@ SHAPES = (
     _prefixed("a Google access token", "ya29.", r"[\w.-]{20,}[\w-]"),
     _prefixed("an AWS access key", "AKIA", rf"[A-Z0-9]{{16}}(?![{_WORD}])"),
     _prefixed("an AWS access key", "ASIA", rf"[A-Z0-9]{{16}}(?![{_WORD}])"),
-    _prefixed("a GitHub token", "gh", rf"[pousr]_[{_WORD}]{{20,}}"),
+    *(_prefixed("a GitHub token", f"gh{kind}_", rf"[{_WORD}]{{20,}}") for kind in "pousr"),
     _prefixed("a GitHub token", "github_pat_", r"\w{20,}"),
     _prefixed("a GitLab token", "glpat-", rf"{_TOKEN}{{20,}}"),
     _prefixed("a Slack token", "xox", rf"[abeprs]-{_TOKEN}{{10,}}"),
@@ -108,6 +112,7 @@ SHAPES = (
         "PRIVATE KEY-----",
         re.compile(r"-----BEGIN [A-Z ]*PRIVATE KEY-----(?:[\w\s\\+/=:,]|-(?!----)){20,}+(?:-----END [A-Z ]*-----)?"),
     ),
+    Shape("an AWS credential", "</Se", re.compile(r"<(?:SecretAccessKey|SessionToken)>(?P<secret>[^<\s]{8,})</Se")),
     Shape("a password in a URL", "@", re.compile(r"://[^\s/:@\"'\\]{0,200}:(?P<secret>[^\s/@\"'\\]{1,500})@")),
     Shape(
         "a credential in a URL",

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from tapeseal.cli.output import say
+from tapeseal.cli.output import COULD_NOT, Failure, say
 from tapeseal.cli.served import cassette_options, close_reel, open_reel
 
 
@@ -36,4 +36,6 @@ def proxy(file: str, port: int, upstream: str | None, **given: Any) -> None:
     while not stop.wait(0.2):  # An endless wait is deaf to Ctrl-C on Windows.
         pass
     server.stop()
+    if reel.session.options.writes and not reel.session.takes and not reel.session.problems:
+        raise Failure(f"no call came, so {file} was left alone. Set the program's base URL to {server.url}", COULD_NOT)
     close_reel(reel, reel.judge())

@@ -75,7 +75,9 @@ def close_reel(reel: "Reel", problem: TapesealError | None) -> None:
         except TapesealError as error:
             problem = error
     if problem is not None:
-        message = "\n".join(filter(None, (str(problem), reel.abandon())))
+        message = "\n".join(
+            filter(None, (str(problem).replace("set record_errors=True", "pass --record-errors"), reel.abandon()))
+        )
         raise Failure(message, FOUND if isinstance(problem, ReplayMismatchError) else exit_code_for(problem))
     said = "saved, with" if reel.written else "unchanged, after"
     say(f"{session.source}: {said} {count(len(session.kept()), 'call')}", err=True)

@@ -21,6 +21,7 @@ from tapeseal.drift.steps import Step, steps_of
 from tapeseal.errors import CassetteError, DriftError, TapesealError, UsageError
 from tapeseal.tape.calls import channel_of, endpoint_of
 from tapeseal.tape.differences import clip
+from tapeseal.tape.explain import count
 
 Source = Cassette | str | os.PathLike[str]
 REJECTED = (400, 404, 413, 422)
@@ -154,7 +155,7 @@ def _other_entries(
         for side in (before, after)
     ]
     notes = [
-        f"{label} was called {counts[0][label]} times, and now {counts[1][label]}"
+        f"{label} was called {count(counts[0][label], 'time')}, and now {counts[1][label]}"
         for label in counts[0] | counts[1]
         if counts[0][label] != counts[1][label]
     ]

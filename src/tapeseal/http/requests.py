@@ -28,6 +28,9 @@ _MODEL_PATH = re.compile(
     r"/(?:embeddings|embed|completions|moderations|rerank|count_tokens|converse(?:-stream)?|audio/\w+|images/\w+)$"
     r"|:(?:embedContent|batchEmbedContents|countTokens|predict)$|/model/[^/]+/invoke"
 )
+_AWS_PLUMBING = re.compile(
+    "x-amz-(?:date|content-sha256|user-agent|api-version|region-set|checksum|sdk-|trailer|decoded-|id-2|request-id|cf-|crc32)"
+)
 _MACHINE_GRANTS = ("client_credentials", "refresh_token", "jwt-bearer", "token-exchange")
 _LONGEST_TEXT = 64 * 1024
 
@@ -67,7 +70,8 @@ class Sent:
 
     def credentials(self) -> list[str]:
         """What a body might repeat of the headers that are never stored."""
-        found = [value.rpartition(" ")[2] for name, value in self.headers.items() if _role(name) == "credential"]
+        roles = _with_roles(tuple(self.headers))
+        found = [self.headers[name].rpartition(" ")[2] for name, role in roles if role == "credential"]
         if self.headers.get("authorization", "").startswith("Basic "):
             with suppress(ValueError):
                 found.append(base64.b64decode(self.headers["authorization"][6:]).decode().partition(":")[2])
@@ -77,11 +81,12 @@ class Sent:
 
     def stored(self, body: bytes, keep: Container[str], *, as_json: bool = True) -> Json:
         request: Json = {"method": self.method, "url": self.target.url}
-        headers = {
-            name: ",".join(sorted({flag.strip() for flag in value.split(",")})) if role == "flags" else value
-            for name, value in self.headers.items()
-            if (role := _role(name)) in ("flags", "behaviour") or name in keep
-        }
+        headers = {name: value for name, value in self.headers.items() if name in keep} if keep else {}
+        for name, role in _with_roles(tuple(self.headers)):
+            if role == "flags":
+                headers[name] = ",".join(sorted({flag.strip() for flag in self.headers[name].split(",")}))
+            elif role == "behaviour":
+                headers[name] = self.headers[name]
         if headers:
             request["headers"] = headers
         if "content-encoding" in self.headers:
@@ -90,14 +95,26 @@ class Sent:
         return request | _body(body, self.headers.get("content-type", ""), as_json) if body else request
 
 
-@lru_cache(maxsize=1024)
 def _role(header: str) -> str | None:
     if header.endswith("-beta"):
         return "flags"
     if header in _BEHAVIOUR:
         return "behaviour"
-    account = header.endswith(ACCOUNT_HEADERS)
-    return "credential" if account or is_secret_name(header) else None
+    if header.endswith(ACCOUNT_HEADERS) or is_secret_name(header):
+        return "credential"
+    return "behaviour" if is_aws_argument(header) else None
+
+
+@lru_cache(maxsize=256)
+def _with_roles(names: tuple[str, ...]) -> list[tuple[str, str]]:
+    """A client sends the same names each time, and few of them matter."""
+    return [(name, role) for name in names if (role := _role(name))]
+
+
+def is_aws_argument(header: str) -> bool:
+    """AWS carries a call's arguments and results in headers, beside those that sign and trace it."""
+    is_aws = header.startswith(("x-amz-", "x-amzn-bedrock-"))
+    return is_aws and not _AWS_PLUMBING.match(header) and not is_secret_name(header)
 
 
 def is_token_exchange(request: Json) -> bool:
@@ -108,8 +125,10 @@ def is_token_exchange(request: Json) -> bool:
 
 def _body(body: bytes, content_type: str, as_json: bool) -> Json:
     if as_json and body[:64].lstrip()[:1] in (b"{", b"["):
-        with suppress(ValueError):
+        try:
             return {"body": parse(body)}
+        except ValueError:
+            pass
     with suppress(ValueError):
         if content_type.lower().startswith("multipart/"):
             return {"parts": _parts(body, content_type)}

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from tapeseal import wire
 from tapeseal._addresses import is_loopback
 from tapeseal.cassette.values import Json
-from tapeseal.http.requests import Target
+from tapeseal.http.requests import Target, is_aws_argument
 from tapeseal.tape.calls import Outcome
 from tapeseal.tape.differences import clip, printable
 from tapeseal.tape.turns import read_wire, response_json
@@ -29,8 +29,7 @@ _KEPT = frozenset(
         "request-id",
         "retry-after",
         "retry-after-ms",
-        "x-amzn-bedrock-input-token-count",
-        "x-amzn-bedrock-output-token-count",
+        "www-authenticate",
         "x-amzn-errortype",
         "x-goog-upload-status",
         "x-goog-upload-url",
@@ -58,7 +57,11 @@ class Served(NamedTuple):
 
 def outcome_of(received: Received, format_name: str | None, keep: Container[str], *, model_call: bool) -> Outcome:
     """The entry for a response. It never depends on a codec understanding the body."""
-    headers = {name: value for name, value in sorted(received.headers.items()) if name in _KEPT or name in keep}
+    headers = {
+        name: value
+        for name, value in sorted(received.headers.items())
+        if name in _KEPT or name in keep or is_aws_argument(name)
+    }
     stored: Json = {"status": received.status, "headers": headers, **_body(received)}
     if not received.ended and not _is_finished(stored.get("events"), format_name):
         stored["truncated"] = True

@@ -14,6 +14,7 @@ from tapeseal.tape.session import Session
 from tapeseal.tape.turns import response_json, stored_response, to_json
 from tapeseal.types import Chunk, Message, Request, Response
 
+History = dict[int, tuple[Message, Json]]
 _SETTINGS = ("temperature", "max_output_tokens", "extra_body")
 
 
@@ -44,10 +45,17 @@ def identity_from(options: Mapping[str, Any]) -> Json:
     return identity
 
 
-def request_of(session: Session, request: Request, identity: Json) -> Json:
+def request_of(session: Session, request: Request, identity: Json, history: History | None = None) -> Json:
+    """With `history`, which a loop keeps of the messages that it owns, each is written out only once."""
     if not isinstance(request, Request):
         raise UsageError(f"a provider takes a Request, not {type(request).__name__}")
-    return _captured(session, identity | to_json(request), "request")
+    if history is None:
+        return _captured(session, identity | to_json(request), "request")
+    for message in request.messages:
+        if id(message) not in history:
+            history[id(message)] = message, _captured(session, to_json(message), "request")
+    rest = _captured(session, identity | to_json(request.model_copy(update={"messages": []})), "request")
+    return rest | {"messages": [history[id(message)][1] for message in request.messages]}
 
 
 def answered(

@@ -97,7 +97,7 @@ class _Transport:
             raise _own_error(self._module, broken) from None
 
     def _route(self, request: Any) -> tuple[Session | None, Sent]:
-        sent = Sent(request.method, target_of(request.method, str(request.url)), dict(request.headers.items()))
+        sent = Sent(request.method, target_of(request.method, str(request.url)), _headers_of(request))
         session = exchange.tape_for(sent)
         return None if session is None or _is_mocked_by_respx(self._module, request) else session, sent
 
@@ -129,6 +129,13 @@ class _Transport:
             if not chunks:  # Otherwise it is a stream that was closed before its last frame.
                 raise ValueError(str(error)) from None
         return b"".join(chunks)
+
+
+def _headers_of(request: Any) -> dict[str, str]:
+    raw = request.headers._list
+    headers = {name.decode("latin-1"): value.decode(errors="replace") for _, name, value in raw}
+    # httpx's own way, which joins repeated names, costs a tenth of a replayed call.
+    return headers if len(headers) == len(raw) else dict(request.headers.items())
 
 
 def _own_error(module: ModuleType, broken: Broken) -> Exception:

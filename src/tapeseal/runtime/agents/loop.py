@@ -17,7 +17,7 @@ from tapeseal.runtime.engine.actions import Work
 from tapeseal.runtime.engine.events import EventName
 from tapeseal.runtime.engine.running import Step
 from tapeseal.runtime.vendor_calls import clamped_request
-from tapeseal.tape.provider_entries import identity_of, name_of
+from tapeseal.tape.provider_entries import History, identity_of, name_of
 from tapeseal.tape.turns import to_json
 from tapeseal.types import Message, Request, Response
 
@@ -58,6 +58,7 @@ class Loop:
         self._opening, self._messages = list(messages), list(messages)
         self._gathered: list[Any] = []
         self._said = ""
+        self._history: History = {}
 
     async def run(self) -> AgentResult:
         exhausted = None
@@ -165,7 +166,13 @@ class Loop:
         try:
             response = await self._core.perform(
                 self._frame,
-                Work(key, partial(self._ask, request), ModelCall(provider, request), (request,), pricing=pricing),
+                Work(
+                    key,
+                    partial(self._ask, request),
+                    ModelCall(provider, request, self._history),
+                    (request,),
+                    pricing=pricing,
+                ),
             )
             if not isinstance(response, Response) or response.error is not None:
                 said = (

@@ -14,11 +14,14 @@ from tapeseal.types import Provider, Request, Response
 class ModelCall:
     provider: Provider
     sent: Request
+    history: provider_entries.History
     channel: ClassVar[Channel] = "provider"
     recorded: ClassVar[bool] = True
 
     def request(self, session: Session) -> Json:
-        return provider_entries.request_of(session, self.sent, provider_entries.identity_of(self.provider))
+        return provider_entries.request_of(
+            session, self.sent, provider_entries.identity_of(self.provider), self.history
+        )
 
     def answered(self, session: Session, result: Response, seconds: float) -> Outcome:
         return provider_entries.answered(session, self.provider, result, seconds)

@@ -1,0 +1,56 @@
+"""A model server, and medians of interleaved rounds."""
+
+import statistics
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+from workloads import reply_to
+
+sys.path.append(str(Path(__file__).parents[1]))
+
+from support.server import Reply, Server
+
+
+@contextmanager
+def model_server():
+    def answer(seen):
+        kind, chunks = reply_to(seen.json)
+        server.requests.clear()
+        return Reply(chunks[0] if len(chunks) == 1 else chunks, headers={"content-type": kind})
+
+    server = Server()
+    server.handler = answer
+    try:
+        yield f"{server.url}/v1"
+    finally:
+        server.stop()
+
+
+def medians(jobs, rounds):
+    """Each job gives its own measure. They take turns, after one round that is thrown away."""
+    samples = [{name: job() for name, job in jobs.items()} for _ in range(rounds + 1)][1:]
+    return {name: statistics.median(sample[name] for sample in samples) for name in jobs}
+
+
+def cpu(function, *arguments):
+    started = time.process_time()
+    function(*arguments)
+    return time.process_time() - started
+
+
+def row(*cells):
+    print(
+        "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
+    )
+
+
+def header(*cells):
+    print()
+    row(*cells)
+    print("|" + "---|" * len(cells))
+
+
+def verdict(value, target):
+    return f"{target:.3g}: " + ("met" if value <= target else "**missed**")

@@ -1,0 +1,50 @@
+"""Tapeseal beside cassetter and vcrpy."""
+
+import subprocess
+import sys
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+from harness import header, medians, row, verdict
+
+RECORDERS = ("tapeseal", "cassetter", "cassetter-body", "vcrpy")
+TIMED = [
+    ("Replay 1,000 short calls, x floor", "replay short", 1.25),
+    ("Replay a growing 100-turn conversation, x floor", "replay conversation", 1.25),
+    ("Record 100 calls, x unrecorded", "record few", 1.15),
+    ("Replay a 2,000-event stream, x floor", "replay stream", 1.15),
+]
+
+
+def run(url, folder, rounds):
+    with ExitStack() as stack:
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+        script = Path(__file__).with_name("contender.py")
+        processes = {
+            name: stack.enter_context(subprocess.Popen([sys.executable, script, name, url, folder], **pipes))
+            for name in ("floor", *RECORDERS)
+        }
+
+        def do(name, job):
+            print(job, file=processes[name].stdin)
+            return float(processes[name].stdout.readline())
+
+        for name in RECORDERS:
+            for work in ("short", "conversation", "stream"):
+                do(name, f"record {work}")
+        header("Work", "Tapeseal", "cassetter", "cassetter, body matched", "vcrpy", "Target")
+        for title, job, target in TIMED:
+            # A short job is noisier, and cheap to repeat.
+            times = medians({name: partial(do, name, job) for name in processes}, rounds * (1 if "short" in job else 3))
+            ratios = [times[name] / times["floor"] for name in RECORDERS]
+            row(title, *ratios, verdict(ratios[0], target))
+        loads = [
+            1000 * seconds
+            for seconds in medians(
+                {name: partial(do, name, "load conversation") for name in RECORDERS}, rounds * 3
+            ).values()
+        ]
+        row("Load that conversation, ms", *loads, verdict(loads[0], min(loads[1:]) / 20))
+        sizes = [do(name, "size conversation") / 1e6 for name in RECORDERS]
+        row("Its size, MB", *sizes, verdict(sizes[0], 0.6))
