@@ -3,6 +3,7 @@
 import base64
 import random
 import tracemalloc
+import warnings
 from contextlib import suppress
 from functools import partial
 
@@ -70,7 +71,7 @@ def peak(job):
 
 
 def compare(title, small, large, grown):
-    time, memory = min(cpu(large) for _ in range(2)) / min(cpu(small) for _ in range(3)), peak(large) / peak(small)
+    time, memory = cpu(large) / sorted(cpu(small) for _ in range(3))[1], peak(large) / peak(small)
     row(
         title,
         round(grown),
@@ -81,6 +82,7 @@ def compare(title, small, large, grown):
 
 
 def run(url, folder, rounds):
+    warnings.filterwarnings("ignore", ".*it takes .* MB")
     header("At ten times the size", "Bytes, x", "Time, x", "Memory, x", "Target")
     with httpx.Client(base_url=url, timeout=120) as client:
         for title, make, size in (

@@ -111,6 +111,7 @@ def _with_roles(names: tuple[str, ...]) -> list[tuple[str, str]]:
     return [(name, role) for name in names if (role := _role(name))]
 
 
+@lru_cache(maxsize=1024)
 def is_aws_argument(header: str) -> bool:
     """AWS carries a call's arguments and results in headers, beside those that sign and trace it."""
     is_aws = header.startswith(("x-amz-", "x-amzn-bedrock-"))

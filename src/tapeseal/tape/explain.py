@@ -1,5 +1,6 @@
 """Why a run does not match its cassette, in words that a person can act on."""
 
+import heapq
 import sys
 import sysconfig
 from dataclasses import dataclass, field
@@ -21,6 +22,7 @@ from tapeseal.tape.matcher import Matcher
 from tapeseal.tape.side_traffic import advice_for
 
 _MOST_SHOWN = 4
+_MOST_COMPARED = 16
 
 
 class NoCassetteError(ReplayMismatchError, CassetteError):
@@ -101,6 +103,11 @@ def _changed(matcher: Matcher, waiting: list[int], sent: Json, length: int) -> M
     gaps = {position: abs(length_of(requests[position] or {}) - length) for position in waiting}
     closest = min(gaps.values())
     candidates = [position for position in waiting if gaps[position] == closest or position == waiting[0]]
+    if len(candidates) > _MOST_COMPARED:  # A real comparison costs a millisecond, so shared words make a short list.
+        words = _words(sent)
+        candidates = heapq.nsmallest(
+            _MOST_COMPARED, candidates, lambda other: len(words ^ _words(matcher.recorded_form(other)))
+        )
     compared = ((position, list(differences(matcher.recorded_form(position), sent))) for position in candidates)
     position, found = min(compared, key=lambda pair: sum(map(Difference.size, pair[1])))
     entry = matcher.entries[position]
@@ -108,6 +115,10 @@ def _changed(matcher: Matcher, waiting: list[int], sent: Json, length: int) -> M
     details = lines + ([f"and {len(found) - _MOST_SHOWN} more differences"] if len(found) > _MOST_SHOWN else [])
     where = f"{noun_of(entry)} {position + 1} of {len(matcher.entries)} ({_endpoint(matcher, position)})"
     return Miss(f"the request changed at {where}", lines[0] if lines else where, details + _likely_cure(found))
+
+
+def _words(request: Json) -> set[bytes]:
+    return set(dumps(request).replace(b'"', b" ").split())
 
 
 def _likely_cure(found: list[Difference]) -> list[str]:

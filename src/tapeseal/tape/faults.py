@@ -24,7 +24,7 @@ class Fault:
 
 class Faults:
     def __init__(self) -> None:
-        self._planned: dict[int, list[Fault]] = {}
+        self.planned: dict[int, list[Fault]] = {}
         self._awaiting_retry: dict[str, list[tuple[int, Take]]] = defaultdict(list)
         self._lock = threading.Lock()
         self.turns = 0
@@ -46,7 +46,7 @@ class Faults:
             raise UsageError('after_events= takes a count, and goes with "timeout", "disconnect" or "reset"')
         if retry_after is not None and not (is_status and isinstance(retry_after, int | float) and retry_after >= 0):
             raise UsageError("retry_after= takes seconds, and goes with a status")
-        self._planned.setdefault(turn, []).append(Fault(what, after_events, retry_after, times))
+        self.planned.setdefault(turn, []).append(Fault(what, after_events, retry_after, times))
 
     def begin(self, prompt_hash: Callable[[], str], begin: Callable[[], Take]) -> tuple[Take, Fault | None]:
         """A model call's take. The retry of a faulted turn is that turn again, and has the same one."""
@@ -56,14 +56,14 @@ class Faults:
             else:
                 take = begin()
                 turn = self.turns = self.turns + 1
-            fault = next((fault for fault in self._planned.get(turn, ()) if fault.times), None)
+            fault = next((fault for fault in self.planned.get(turn, ()) if fault.times), None)
             if fault is not None:
                 fault.times, fault.fired = fault.times - 1, True
                 self._awaiting_retry[take.prompt_hash].append((turn, take))
             return take, fault
 
     def unfired(self) -> str | None:
-        for turn, faults in self._planned.items():
+        for turn, faults in self.planned.items():
             if fault := next((fault for fault in faults if not fault.fired), None):
                 return (
                     f"the fault {fault.what!r} never happened: this run did not make, or did not retry, turn {turn}. "

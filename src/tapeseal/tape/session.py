@@ -98,7 +98,8 @@ class Session:
 
     def begin_call(self, channel: Channel, request: Json, is_turn: bool) -> tuple[Take, Fault | None]:
         """`begin`, for a layer that can inject a fault."""
-        if not is_turn:
+        if not is_turn or not self.faults.planned:
+            self.faults.turns += is_turn
             return self.begin(channel, request), None
         return self.faults.begin(lambda: digest(request), lambda: self.begin(channel, request))
 

@@ -133,7 +133,10 @@ class _Transport:
 
 def _headers_of(request: Any) -> dict[str, str]:
     raw = request.headers._list
-    headers = {name.decode("latin-1"): value.decode(errors="replace") for _, name, value in raw}
+    try:
+        headers = {name.decode(): value.decode() for _, name, value in raw}
+    except UnicodeDecodeError:
+        headers = {}
     # httpx's own way, which joins repeated names, costs a tenth of a replayed call.
     return headers if len(headers) == len(raw) else dict(request.headers.items())
 
