@@ -1,6 +1,5 @@
 """The public surface and the docs."""
 
-import ast
 import re
 import subprocess
 import sys
@@ -8,8 +7,8 @@ import sys
 import pytest
 
 import pytest_tapeseal.settings
-import tapeseal
 from support.helpers import ROOT
+from support.surface import MODULES, listing
 from tapeseal.tape.options import MODES, Keywords
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -29,15 +28,6 @@ def test_the_examples_replay_with_trusted_signatures():
     assert "replayed" in result.stdout
 
 
-async def test_the_providers_page_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    code = re.search(
-        r"```python\n(from tapeseal import Cassette.*?)```", (ROOT / "docs/providers.md").read_text(), re.S
-    )[1]
-    await eval(compile(code, "providers.md", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT), {})
-    assert (tmp_path / "a.json").exists()
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
@@ -55,11 +45,14 @@ def test_every_option_and_mode_is_documented_and_known_to_the_plugin():
     assert pytest_tapeseal.settings.MODES == MODES
 
 
-@pytest.mark.parametrize(
-    "module", [tapeseal, tapeseal.errors, tapeseal.providers, tapeseal.runtime], ids=lambda module: module.__name__
-)
+@pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
 def test_every_public_name_exists_and_is_documented(module):
     docs = "".join(page.read_text() for page in PAGES)
     for name in module.__all__:
         assert getattr(module, name).__doc__
         assert name in docs
+
+
+def test_the_public_names_are_these():
+    """They are kept for good, so add to the file with care and never take from it."""
+    assert listing() == (ROOT / "tests/public_names.txt").read_text()

@@ -105,7 +105,7 @@ def run(url, folder, rounds):
         ("`tapeseal --help`, ms", ["-m", "tapeseal", "--help"], ["-c", "pass"], 150),
     ]
     for title, ours, bare, target in starts:
-        times = medians({1: partial(child_cpu, folder, *ours), 0: partial(child_cpu, folder, *bare)}, rounds * 6)
+        times = medians({1: partial(child_cpu, folder, *ours), 0: partial(child_cpu, folder, *bare)}, rounds * 20)
         more = 1000 * (times[1] - times[0])
         row(title, 1000 * times[1], 1000 * times[0], f"{more:.0f} more", verdict(more, target))
 

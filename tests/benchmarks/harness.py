@@ -30,7 +30,8 @@ def model_server():
 
 def medians(jobs, rounds):
     """Each job gives its own measure. They take turns, after one round that is thrown away."""
-    samples = [{name: job() for name, job in jobs.items()} for _ in range(rounds + 1)][1:]
+    orders = (list(jobs)[:: -1 if number % 2 else 1] for number in range(rounds + 1))
+    samples = [{name: jobs[name]() for name in order} for order in orders][1:]
     return {name: statistics.median(sample[name] for sample in samples) for name in jobs}
 
 

@@ -134,7 +134,8 @@ def _running_cover() -> _Cover | None:
 
 def _candidates(model_call: Callable[[], bool] = bool) -> list[_Frame]:
     frames = _open.copy()
-    if len(frames) == 1 and _bound.get() is frames[0]:
+    # The usual cases: inside the one block, or a test on its own thread.
+    if len(frames) == 1 and (_bound.get() is frames[0] or (frames[0].ambient and _birth() is None)):
         return frames
     if not all(frame.ambient for frame in frames):  # A tape that was asked for comes before one that was not.
         frames = [frame for frame in frames if not frame.session.models_only]

@@ -3,14 +3,14 @@
 import sys
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import suppress
-from functools import cache, wraps
+from functools import cache, lru_cache, wraps
 from types import ModuleType
 from typing import Any
 
 from tapeseal.http import exchange
 from tapeseal.http.breaks import Broken
 from tapeseal.http.playback import Replay
-from tapeseal.http.requests import Sent, target_of
+from tapeseal.http.requests import Sent, Target, target_of
 from tapeseal.tape import scope
 from tapeseal.tape.session import Session
 
@@ -97,7 +97,7 @@ class _Transport:
             raise _own_error(self._module, broken) from None
 
     def _route(self, request: Any) -> tuple[Session | None, Sent]:
-        sent = Sent(request.method, target_of(request.method, str(request.url)), _headers_of(request))
+        sent = Sent(request.method, _target(request.method, request.url._uri_reference), _headers_of(request))
         session = exchange.tape_for(sent)
         return None if session is None or _is_mocked_by_respx(self._module, request) else session, sent
 
@@ -129,6 +129,11 @@ class _Transport:
             if not chunks:  # Otherwise it is a stream that was closed before its last frame.
                 raise ValueError(str(error)) from None
         return b"".join(chunks)
+
+
+@lru_cache(maxsize=1024)
+def _target(method: str, parsed_url: Any) -> Target:
+    return target_of(method, str(parsed_url))
 
 
 def _headers_of(request: Any) -> dict[str, str]:

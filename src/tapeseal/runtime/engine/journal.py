@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, Protocol
 
 from tapeseal._clock import Clock
-from tapeseal.cassette.canonical import digest
+from tapeseal.cassette.canonical import digest, dumps
 from tapeseal.cassette.values import Json, spell
 from tapeseal.errors import ReplayMismatchError, TapesealError
 from tapeseal.runtime.engine.timeline import PATIENCE, timeline_of
@@ -126,7 +126,7 @@ class _TapedSlot(Slot):
 
     async def _end(self, outcome: Outcome) -> None:
         entry, session = self._take.entry, self._session
-        if entry is not None and outcome.fields is not None:
+        if entry is not None and outcome.fields and dumps(entry["response"]) != dumps(outcome.fields["response"]):
             form = partial(
                 normal_form, "tool", redactor=session.redactor, ignore=session.options.ignore, hash_filter=None
             )
