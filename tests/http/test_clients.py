@@ -4,6 +4,7 @@ import asyncio
 import gzip
 import io
 import json
+import pickle
 import subprocess
 import sys
 import threading
@@ -292,3 +293,21 @@ def test_aws_arguments_and_results_in_headers_count(server, path):
         assert dict(copy("a", "2")) == {"x-amz-function-error": "Unhandled", "content-length": "0"}
     with pytest.raises(ReplayMismatchError, match="x-amz-copy-source"), use_cassette(path):
         copy("b", "1")
+
+
+def test_a_replayed_httpx_response_is_like_a_real_one(server, path):
+    def observe():
+        whole = httpx2.get(server.url)
+        with httpx2.stream("GET", server.url) as unread:
+            with pytest.raises(httpx2.ResponseNotRead):
+                unread.json()
+            raw = b"".join(unread.iter_raw())
+            with pytest.raises(httpx2.StreamConsumed):
+                unread.read()
+        facts = (whole.is_closed, whole.is_stream_consumed, whole.num_bytes_downloaded, whole.elapsed is not None)
+        return type(whole), pickle.loads(pickle.dumps(whole)).json(), facts, raw
+
+    with use_cassette(path, mode="record"):
+        real = observe()
+    with use_cassette(path):
+        assert observe() == real

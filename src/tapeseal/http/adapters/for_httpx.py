@@ -102,10 +102,15 @@ class _Transport:
         return None if session is None or _is_mocked_by_respx(self._module, request) else session, sent
 
     def _replayed(self, replay: Replay) -> Any:
-        status, headers, _ = replay.answer
+        status, headers, body = replay.answer
         raw = [(name.encode(), value.encode()) for name, value in headers]
         chunks = _translated(self._module, replay) if replay.ends_broken else iter(replay)
-        return self._module.Response(status, headers=raw, stream=_stream_class(self._module, _Replayed)(chunks))
+        stream = _stream_class(self._module, _Replayed)(chunks)
+        if len(body) != 1 or replay.past_end is not None or "content-encoding" in dict(headers):
+            return self._module.Response(status, headers=raw, stream=stream)
+        response = _whole_class(self._module)(status, headers=raw, stream=stream)
+        response._whole = body[0]
+        return response
 
     def _copy(self, recording: exchange.Recording, response: Any) -> None:
         headers = dict(response.headers.items())
@@ -180,6 +185,24 @@ def _is_mocked_by_respx(module: ModuleType, request: Any) -> bool:
             )
             return next((not route.is_pass_through for route in routes if route.match(request) is not None), False)
     return False
+
+
+@cache
+def _whole_class(module: ModuleType) -> type:
+    def read(self: Any) -> bytes:
+        """What httpx's own would leave behind, without its four layers of iterators."""
+        self.__class__, whole = module.Response, vars(self).pop("_whole")
+        if not self.is_stream_consumed and not self.is_closed and isinstance(self.stream, module.SyncByteStream):
+            self._content, self._num_bytes_downloaded, self.is_stream_consumed = whole, len(whole), True
+            self.close()
+        content: bytes = self.read()
+        return content
+
+    def reduce(self: Any, protocol: int) -> Any:
+        self.__class__ = module.Response
+        return self.__reduce_ex__(protocol)
+
+    return type("Response", (module.Response,), {"read": read, "__reduce_ex__": reduce, "__module__": module.__name__})
 
 
 @cache
