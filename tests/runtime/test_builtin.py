@@ -204,3 +204,9 @@ async def test_a_built_in_can_be_gated_and_chained_into(folder):
     assert (await use(access, "probe", gated, Context(capabilities={"reader"}), source="notes.md"))[
         "type"
     ] == "text/markdown"
+
+
+async def test_a_padded_title_is_not_the_header(folder):
+    (folder / "sheet.csv").write_text("Otters,,\nname,weight,seen\nAnn,7,no\n")
+    table = await use(Access(folders=[folder]), "sense", source="sheet.csv")
+    assert [column["name"] for column in table["columns"]] == ["name", "weight", "seen"]

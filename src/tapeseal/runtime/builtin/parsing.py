@@ -151,7 +151,9 @@ def structure(source: Source) -> Json:
         raise ValueError("it holds no table and no JSON")
     # A title may stand above the header.
     width = Counter(map(len, rows)).most_common(1)[0][0]
-    first = next(at for at, row in enumerate(rows) if len(row) >= width)
+    wide = [at for at, row in enumerate(rows) if len(row) >= width]
+    # A spreadsheet pads a title with empty cells.
+    first = next((at for at in wide if width < 3 or any(rows[at][1:])), wide[0])
     header, body = rows[first], rows[first + 1 :]
     columns = [
         {"name": name.strip(), "type": _column_type([row[at] for row in body if at < len(row)])}
