@@ -311,3 +311,11 @@ def test_a_replayed_httpx_response_is_like_a_real_one(server, path):
         real = observe()
     with use_cassette(path):
         assert observe() == real
+
+
+def test_a_miss_among_many_alike_is_compared_with_the_nearest(server, web, path):
+    with use_cassette(path, mode="record"):
+        for number in range(40):
+            web.post("/", json={"text": f"order {number} of customer c{number}"})
+    with pytest.raises(ReplayMismatchError, match="call 34 of 40"), use_cassette(path):
+        web.post("/", json={"text": "order 33 for customer c33"})

@@ -106,7 +106,7 @@ def _changed(matcher: Matcher, waiting: list[int], sent: Json, length: int) -> M
     if len(candidates) > _MOST_COMPARED:  # A real comparison costs a millisecond, so shared words make a short list.
         words = _words(sent)
         candidates = heapq.nsmallest(
-            _MOST_COMPARED, candidates, lambda other: len(words ^ _words(matcher.recorded_form(other)))
+            _MOST_COMPARED, candidates, lambda other: len(words ^ _words(requests[other] or {}))
         )
     compared = ((position, list(differences(matcher.recorded_form(position), sent))) for position in candidates)
     position, found = min(compared, key=lambda pair: sum(map(Difference.size, pair[1])))

@@ -30,6 +30,7 @@ class Matcher:
         for position, entry in enumerate(self.entries):
             self._by_prompt_hash[entry["promptHash"]].append(position)
         self._by_form: dict[tuple[str, int], _Index] = {}
+        self._form_hashes: dict[int, str] = {}
         # Under a rule, requests that differ are equal, and a hit to the letter could jump their queue.
         self._literal = not options.ignore and options.hash_filter is None
         whole_conversation = any(steps[-1][1] in (None, *CONVERSATION_FIELDS) for steps in options.ignore.paths)
@@ -60,8 +61,7 @@ class Matcher:
     def times_recorded(self, channel: str, request: Json) -> int:
         hashed = digest(self.form(channel, request))
         return sum(self.entries[position]["promptHash"] == hashed for position in self._without_request) + sum(
-            digest(self.recorded_form(position)) == hashed
-            for position in self._groups.get(self._group(channel, request), ())
+            self._form_hash(position) == hashed for position in self._groups.get(self._group(channel, request), ())
         )
 
     def form(self, channel: str, request: Json) -> Json:
@@ -69,6 +69,11 @@ class Matcher:
 
     def recorded_form(self, position: int) -> Json:
         return self.form(channel_of(self.entries[position]), requests_of(self.cassette)[position] or {})
+
+    def _form_hash(self, position: int) -> str:
+        if position not in self._form_hashes:
+            self._form_hashes[position] = digest(self.recorded_form(position))
+        return self._form_hashes[position]
 
     def _head(self, queue: deque[int] | None) -> int | None:
         while queue and self.played[queue[0]]:
@@ -84,7 +89,7 @@ class Matcher:
         if group not in self._by_form:
             index: _Index = defaultdict(deque)
             for position in self._groups.get(group, ()):
-                index[digest(self.recorded_form(position))].append(position)
+                index[self._form_hash(position)].append(position)
             self._by_form[group] = index
         return self._by_form[group]
 
