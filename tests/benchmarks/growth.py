@@ -94,7 +94,10 @@ def run(url, folder, rounds):
                 jobs_for(client, folder / f"{n}.json", partial(make, n)) for n in (size, size * 10)
             )
             for name in small:
-                compare(f"{title}: {name}", small[name], large[name], many / few)
+                # A run handles all that is sent, and a diff or an explanation only the file.
+                compare(
+                    f"{title}: {name}", small[name], large[name], many / few if name in ("record", "replay") else 10
+                )
     suites = [signed_copies(url, folder, count) for count in (1000, 10_000)]
     compare(
         "10,000 cassettes: gate",

@@ -17,8 +17,8 @@ class Step:
     entry: Json
     sent: Json | None
     response: Response
-    opening: tuple[str, str] = ("", "")
-    """The system prompt, and the user's messages."""
+    system: str = ""
+    asked: list[str] = field(default_factory=list)
     question: str = ""
     """The user's latest message."""
     new_messages: list[Message] = field(default_factory=list)
@@ -29,6 +29,11 @@ class Step:
     @property
     def number(self) -> int:
         return int(self.entry["turnIndex"]) + 1
+
+    @property
+    def opening(self) -> tuple[str, str]:
+        """The system prompt, and the user's messages."""
+        return self.system, "\n".join(self.asked)
 
     def request(self) -> Request | None:
         """Read anew each time: keeping every turn's whole history would take memory by the square."""
@@ -57,14 +62,14 @@ def steps_of(cassette: Cassette) -> list[Step]:
     """In the file's order, without the failed attempts that a retry followed."""
     entries, requests = document_of(cassette)["entries"], requests_of(cassette)
     last_try = {entry["promptHash"]: entry for entry in entries}
-    family = _Family()
+    family, histories = _Family(), _Histories()
     steps = []
     with blaming(source_of(cassette)):
         for entry, sent in zip(entries, requests, strict=True):
             if entry.get("kind", "turn") == "turn":
                 step = Step(entry, sent, served_response(entry))
                 if step.response.error is None or last_try[entry["promptHash"]] is entry or "rerunOf" in entry:
-                    family.adopt(step, [] if sent is None else neutral_request(entry, sent).messages)
+                    family.adopt(step, [] if sent is None else histories.read(entry, sent))
                     steps.append(step)
     return steps
 
@@ -79,6 +84,33 @@ def conversations(steps: list[Step]) -> list[list[Step]]:
     return found
 
 
+class _Histories:
+    """Reads only what a request adds to an earlier one, in the formats whose messages each stand alone."""
+
+    def __init__(self) -> None:
+        self._latest: dict[int, tuple[list[Any], Any, list[Message]]] = {}
+
+    def read(self, entry: Json, sent: Json) -> list[Message]:
+        body = sent.get("body", sent)
+        items = body.get("messages") if isinstance(body, dict) else None
+        if (
+            entry.get("format") not in (None, "openai_chat", "anthropic_messages")
+            or not isinstance(items, list)
+            or not items
+        ):
+            return neutral_request(entry, sent).messages
+        # Unpacked requests share their messages, so the first one names the conversation.
+        earlier, system, known = self._latest.get(id(items[0]), ([], None, []))
+        added: list[Message] = []
+        if known and system == body.get("system") and items[: len(earlier)] == earlier:
+            rest = {"messages": items[len(earlier) :]}
+            added = neutral_request(entry, rest if body is sent else sent | {"body": rest}).messages
+        is_answer = bool(added) and added[0].role == "assistant"
+        messages = known + added if is_answer else neutral_request(entry, sent).messages
+        self._latest[id(items[0])] = items, body.get("system"), messages
+        return messages
+
+
 class _Family:
     """Finds the turn that each request continues. Applications trim and rewrite history, so there are several clues."""
 
@@ -89,7 +121,8 @@ class _Family:
     def adopt(self, step: Step, messages: list[Message]) -> None:
         talk = [message for message in messages if message.role != "system"]
         asked = [message.content for message in talk if message.role == "user"]
-        step.opening = "\n".join(message.content for message in messages if message.role == "system"), "\n".join(asked)
+        step.system = "\n".join(message.content for message in messages if message.role == "system")
+        step.asked = asked
         step.question = asked[-1] if asked else ""
         cut = next((at for at in reversed(range(len(talk))) if talk[at].role == "assistant"), -1)
         step.new_messages = talk[cut + 1 :]

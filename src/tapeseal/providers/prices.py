@@ -79,7 +79,8 @@ class Prices:
         model = names[0] if names else "(unnamed)"
         if model not in _warned:
             _warned.add(model)
-            message = f"the price of model {model} is unknown, so its cost is too. Name it in your own table of prices."
+            message = f"the price of model {model} is unknown, so its cost is too. "
+            message += "Give a table with --prices or TAPESEAL_PRICES."
             warnings.warn(message, TapesealWarning, stacklevel=3)
         return None
 
