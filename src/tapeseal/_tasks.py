@@ -58,3 +58,9 @@ async def invoke(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> 
     """Call a function of either kind. A sync one runs in a thread, so that it cannot block the loop."""
     result = function(*args, **kwargs) if is_async(function) else await asyncio.to_thread(function, *args, **kwargs)
     return await result if inspect.isawaitable(result) else result
+
+
+async def close(resource: object) -> None:
+    """With its `aclose` or its `close`, if it has either."""
+    if method := getattr(resource, "aclose", None) or getattr(resource, "close", None):
+        await invoke(method)

@@ -140,6 +140,11 @@ def require_provider(provider: Any) -> Provider:
     return checked
 
 
+def require_request(request: object) -> None:
+    if not isinstance(request, Request):
+        raise UsageError(f"a provider takes a Request, not {type(request).__name__}")
+
+
 async def stream_of(provider: Provider, request: Request) -> AsyncGenerator[Chunk]:
     """The provider's stream, or its whole answer as one chunk if it has none."""
     stream = getattr(provider, "stream", None)

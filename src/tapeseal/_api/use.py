@@ -13,7 +13,7 @@ from typing import Any, TypeVar, Unpack, cast
 from tapeseal._api.tape import Tape, reel_for, running
 from tapeseal.errors import TapesealError, UsageError
 from tapeseal.tape.options import Keywords, options_from
-from tapeseal.tape.reel import SIDE_FOLDER, Place, Reel
+from tapeseal.tape.reel import Reel, place_of
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -80,9 +80,7 @@ class _Use:
     @contextmanager
     def _block(self) -> Iterator[Tape]:
         __tracebackhide__ = True
-        path = self._path.absolute()
-        place = Place(path, path.stem, path.parent / SIDE_FOLDER, path.stem, self._command)
-        reel = reel_for(place, options_from(self._options))
+        reel = reel_for(place_of(self._path, self._command), options_from(self._options))
         try:
             with running(reel.session):
                 yield Tape(reel)

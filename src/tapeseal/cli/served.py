@@ -49,7 +49,7 @@ def cassette_options(*modes: str) -> Callable[[_Command], _Command]:
 def open_reel(file: str, given: dict[str, Any]) -> "Reel":
     from tapeseal._api.tape import reel_for
     from tapeseal.tape.options import options_from
-    from tapeseal.tape.reel import SIDE_FOLDER, Place
+    from tapeseal.tape.reel import place_of
 
     path = Path(file).absolute()
     options = options_from({"require_integrity": True, **{name: value for name, value in given.items() if value}})
@@ -58,8 +58,7 @@ def open_reel(file: str, given: dict[str, Any]) -> "Reel":
     folder = next(parent for parent in path.parents if parent.exists())
     if options.writes and (path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK)):
         raise Failure(f"{file} cannot be written. Choose another place", COULD_NOT)
-    place = Place(path, path.stem, path.parent / SIDE_FOLDER, path.stem, lambda mode: f"start this with --mode {mode}")
-    return reel_for(place, options)
+    return reel_for(place_of(path, lambda mode: f"start this with --mode {mode}"), options)
 
 
 def close_reel(reel: "Reel", problem: TapesealError | None) -> None:

@@ -12,7 +12,7 @@ from tapeseal.tape.calls import Outcome
 from tapeseal.tape.faults import Fault, events_before
 from tapeseal.tape.session import Session
 from tapeseal.tape.turns import response_json, stored_response, to_json
-from tapeseal.types import Chunk, Message, Request, Response
+from tapeseal.types import Chunk, Message, Request, Response, require_request
 
 History = dict[int, tuple[Message, Json]]
 _SETTINGS = ("temperature", "max_output_tokens", "extra_body")
@@ -47,8 +47,7 @@ def identity_from(options: Mapping[str, Any]) -> Json:
 
 def request_of(session: Session, request: Request, identity: Json, history: History | None = None) -> Json:
     """With `history`, which a loop keeps of the messages that it owns, each is written out only once."""
-    if not isinstance(request, Request):
-        raise UsageError(f"a provider takes a Request, not {type(request).__name__}")
+    require_request(request)
     if history is None:
         return _captured(session, identity | to_json(request), "request")
     for message in request.messages:

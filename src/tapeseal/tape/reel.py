@@ -34,6 +34,12 @@ class Place:
     """Where its import lies, under a name that another recorder had shortened. It is read while `path` is missing."""
 
 
+def place_of(file: Path, command: Callable[[str], str]) -> Place:
+    """For a cassette that is named by its path, and not by a test."""
+    path = file.absolute()
+    return Place(path, path.stem, path.parent / SIDE_FOLDER, path.stem, command)
+
+
 class Reel:
     def __init__(self, place: Place, options: Options, *, load: bool = True) -> None:
         self.place = place

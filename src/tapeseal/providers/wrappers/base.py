@@ -6,10 +6,10 @@ from contextlib import AsyncExitStack, aclosing
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
-from tapeseal._tasks import invoke
+from tapeseal._tasks import close
 from tapeseal.errors import ProviderError, UsageError
 from tapeseal.providers.wrappers.resuming import resumed
-from tapeseal.types import Chunk, Provider, Request, Response, require_provider, stream_of
+from tapeseal.types import Chunk, Provider, Request, Response, require_provider, require_request, stream_of
 
 Steps = AsyncGenerator[Chunk]
 RESTART = Chunk()
@@ -25,8 +25,7 @@ class Ask:
     """Text to go on from. The steps still give the whole answer, so that every check sees all of it."""
 
     def __post_init__(self) -> None:
-        if not isinstance(self.request, Request):
-            raise UsageError(f"a provider takes a Request, not {type(self.request).__name__}")
+        require_request(self.request)
 
     def streamed(self) -> "Ask":
         return replace(self, mode="watched") if self.mode == "whole" else self
@@ -61,8 +60,7 @@ class Wrapper(ABC):
         """Close every provider inside, even if one fails to."""
         async with AsyncExitStack() as stack:
             for provider in self._providers:
-                if close := getattr(provider, "aclose", None) or getattr(provider, "close", None):
-                    stack.push_async_callback(invoke, close)
+                stack.push_async_callback(close, provider)
 
     async def __aenter__(self) -> Self:
         return self

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from pydantic import ValidationError
 
-from tapeseal._tasks import invoke
+from tapeseal._tasks import close
 from tapeseal.cassette.keys import KeySource, load_private_key
 from tapeseal.cassette.receipts import Receipts
 from tapeseal.errors import UsageError
@@ -114,10 +114,8 @@ class Runtime:
         closing, self._closed = not self._closed, True
         agents = {id(agent.provider): agent for agent in reversed(self._agents.values())}
         for agent in agents.values() if closing else ():
-            close = getattr(agent.provider, "aclose", None) or getattr(agent.provider, "close", None)
             try:
-                if close is not None:
-                    await invoke(close)
+                await close(agent.provider)
             except Exception as error:
                 frame = self.engine._frame(Invocation())
                 event = self.engine._core.emit(
