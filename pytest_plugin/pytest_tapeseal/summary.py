@@ -10,6 +10,7 @@ import pytest
 
 from pytest_tapeseal import orphans
 from pytest_tapeseal.census import Census
+from tapeseal._words import count
 
 _MOST_LISTED = 3
 
@@ -71,7 +72,7 @@ class Summary:
         if not paths:
             self._orphan_lines = ["nothing to prune: every cassette has a test"] if pruning else []
             return
-        found = _count(len(paths), "cassette") + " without a test"
+        found = count(len(paths), "cassette") + " without a test"
         lines = [f"  {self._shown(path)}" for path in paths]
         if not pruning or not passed:
             why = "not pruned, since tests failed" if pruning else "delete with --tapeseal-prune"
@@ -109,8 +110,8 @@ class Summary:
         written = [tape for tape in self._tapes if tape["written"]]
         unsaved = sum(tape["live"] for tape in self._tapes if not tape["written"] and not tape["drift"])
         parts = [
-            f"{verb} {_count(sum(tape[field] for tape in tapes), 'call')} {word} "
-            + _count(len({tape["path"] for tape in tapes}), "cassette")
+            f"{verb} {count(sum(tape[field] for tape in tapes), 'call')} {word} "
+            + count(len({tape["path"] for tape in tapes}), "cassette")
             for verb, field, word, tapes in (
                 ("replayed", "replayed", "from", replayed),
                 ("recorded", "live", "to", written),
@@ -118,7 +119,7 @@ class Summary:
             if tapes
         ]
         if unsaved:
-            parts.append(f"made {_count(unsaved, 'live call')} that no cassette keeps")
+            parts.append(f"made {count(unsaved, 'live call')} that no cassette keeps")
         return ["; ".join(parts)] if parts else []
 
     def _drift(self) -> list[str]:
@@ -136,14 +137,14 @@ class Summary:
         takes = self._shown(str(self._config.rootpath / ".tapeseal/drift"))
         return [
             *lines,
-            f"compared {_count(len(compared), 'cassette')}: "
+            f"compared {count(len(compared), 'cassette')}: "
             + ", ".join(f"{number} {word}" for word, number in counts.items()),
             f"the new takes are in {takes}; make them the baselines with: tapeseal accept {takes}",
         ]
 
     def _redacted(self) -> list[str]:
         kinds = sorted({kind for tape in self._tapes for kind in tape["redacted"]})
-        where = _count(sum(bool(tape["redacted"]) for tape in self._tapes), "cassette")
+        where = count(sum(bool(tape["redacted"]) for tape in self._tapes), "cassette")
         return [f"redacted in {where}, so no longer compared: {', '.join(kinds)}"] if kinds else []
 
     def _causes(self) -> list[str]:
@@ -162,15 +163,11 @@ class Summary:
                 max(tape["turns_left"], 1) for tape in stale if tape["cause"] != "recorded calls were never made"
             )
             lines.append(
-                f"to record what {_count(len(stale), 'failed test')} now {'do' if len(stale) > 1 else 'does'} "
-                f"(about {_count(calls, 'model call')}; unchanged turns are reused): pytest --lf --tapeseal=record"
+                f"to record what {count(len(stale), 'failed test')} now {'do' if len(stale) > 1 else 'does'} "
+                f"(about {count(calls, 'model call')}; unchanged turns are reused): pytest --lf --tapeseal=record"
             )
         return lines
 
     def _shown(self, path: str) -> str:
         start = self._config.invocation_params.dir
         return os.path.relpath(path, start) if Path(path).is_relative_to(start) else path
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}" + ("" if number == 1 else "s")

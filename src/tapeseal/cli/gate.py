@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from tapeseal._words import count
 from tapeseal.cli import output
 from tapeseal.errors import UsageError
 
@@ -45,7 +46,6 @@ def gate(
     """
     from tapeseal.cassette.discovery import find_cassettes
     from tapeseal.cassette.gate import Gate
-    from tapeseal.tape.explain import count
 
     trusted = output.trust_from(trust)
     if trusted is None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from tapeseal._words import count
 from tapeseal.cli.output import COULD_NOT, Progress, finish, format_option, print_json, say
 from tapeseal.errors import CassetteError, TapesealError
 
@@ -25,7 +26,6 @@ def import_(source: Path, out: Path, redact: tuple[str, ...], force: bool, style
     from tapeseal.cassette.redaction import compile_rules
     from tapeseal.http.importing.convert import import_file, plan
     from tapeseal.http.importing.layouts import NotACassette
-    from tapeseal.tape.explain import count
 
     compile_rules(redact)
     work = plan(source, out)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from tapeseal._words import count, printable
 from tapeseal.errors import DriftError, IntegrityError, SignatureError, TapesealError, UsageError
 
 if TYPE_CHECKING:
@@ -70,7 +71,6 @@ def each_file(
 ) -> None:
     """Do something to every cassette, report each, and exit. One bad file does not stop the rest."""
     from tapeseal.cassette.discovery import find_cassettes
-    from tapeseal.tape.explain import count
 
     results, codes = [], []
     for path in find_cassettes(paths, receipts=receipts):
@@ -127,6 +127,5 @@ def say(text: str, *, err: bool = False, **style: Any) -> None:
 
 
 def safe(text: str) -> str:
-    from tapeseal.tape.differences import printable
 
     return "\n".join(map(printable, text.replace("\r\n", "\n").expandtabs(4).split("\n")))

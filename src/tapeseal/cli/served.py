@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from tapeseal._words import count
 from tapeseal.cli.output import COULD_NOT, FOUND, Failure, say, trust_option
 from tapeseal.errors import ReplayMismatchError, TapesealError
 
@@ -63,7 +64,6 @@ def open_reel(file: str, given: dict[str, Any]) -> "Reel":
 
 def close_reel(reel: "Reel", problem: TapesealError | None) -> None:
     from tapeseal.cli.output import exit_code_for
-    from tapeseal.tape.explain import count
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)

@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from tapeseal._words import clip, count
 from tapeseal.cli.output import format_option, prices_option, print_json, say
 
 _LONGEST = 2000
@@ -27,8 +28,6 @@ def show(file: str, full: bool, prices: str | None, style: str) -> None:
     """
     from tapeseal.cassette.document import read_cassette
     from tapeseal.providers.prices import Prices, dollars, total
-    from tapeseal.tape.differences import clip
-    from tapeseal.tape.explain import count
     from tapeseal.tape.transcript import transcript
 
     cassette, table = read_cassette(Path(file)), Prices(prices)

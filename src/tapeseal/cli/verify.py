@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from tapeseal._words import count
 from tapeseal.cli.output import each_file, format_option, paths_argument, trust_from, trust_option
 
 
@@ -24,7 +25,6 @@ def verify(paths: tuple[str, ...], trust: tuple[str, ...], style: str) -> None:
     from tapeseal.cassette.document import blaming, keys_of, read_cassette, requests_of
     from tapeseal.cassette.sshsig import fingerprint
     from tapeseal.cassette.trust import NAMESPACE
-    from tapeseal.tape.explain import count
 
     trusted = trust_from(trust)
 

@@ -7,6 +7,7 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Unpack
 
+from tapeseal._words import clip, count
 from tapeseal.cassette.discovery import find_cassettes
 from tapeseal.cassette.document import Cassette, document_of, read_cassette, requests_of, source_of
 from tapeseal.cassette.values import Json
@@ -20,8 +21,6 @@ from tapeseal.drift.rules import DriftOptions, Rules
 from tapeseal.drift.steps import Step, steps_of
 from tapeseal.errors import CassetteError, DriftError, TapesealError, UsageError
 from tapeseal.tape.calls import channel_of, endpoint_of
-from tapeseal.tape.differences import clip
-from tapeseal.tape.explain import count
 
 Source = Cassette | str | os.PathLike[str]
 REJECTED = (400, 404, 413, 422)

@@ -4,10 +4,12 @@ from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
 from typing import Any, TypedDict, Unpack
 
+from tapeseal._checks import require_known
 from tapeseal.cassette.redaction import Rule
 from tapeseal.errors import UsageError
 from tapeseal.providers.prices import Prices, PriceSource
-from tapeseal.tape.ignore import Ignore, parse_path, without
+from tapeseal.tape.ignore import Ignore
+from tapeseal.tape.paths import parse_path, without
 
 
 class DriftOptions(TypedDict, total=False):
@@ -23,10 +25,7 @@ class DriftOptions(TypedDict, total=False):
 
 class Rules:
     def __init__(self, *, wording_fails: bool = True, **options: Unpack[DriftOptions]) -> None:
-        if unknown := options.keys() - DriftOptions.__optional_keys__:
-            raise UsageError(
-                f"there is no option {min(unknown)!r}. Choose from: {', '.join(DriftOptions.__annotations__)}."
-            )
+        require_known(options, DriftOptions.__annotations__)
         self.wording_fails = wording_fails
         self.ignore_content = bool(options.get("ignore_content"))
         self.prices = Prices(options.get("prices"))

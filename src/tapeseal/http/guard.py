@@ -5,13 +5,14 @@ import socket
 import sys
 import traceback
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache
 from types import ModuleType
 from typing import Any
 from urllib.parse import urlsplit
 from weakref import WeakKeyDictionary
 
 from tapeseal._addresses import ip_of, is_loopback, listed
+from tapeseal.http.patching import wrap
 from tapeseal.tape import explain, scope
 from tapeseal.tape.session import Session
 from tapeseal.tape.side_traffic import advice_for
@@ -78,26 +79,23 @@ def watch_grpc(module: ModuleType) -> None:
     """gRPC connects from C, out of the audit hook's sight, so it is judged when a channel is made."""
 
     def watched(original: Callable[..., Any]) -> Any:
-        @wraps(original)
         def channel(target: str, *args: Any, **kwargs: Any) -> Any:
             host, _, port = target.rpartition("/")[2].rpartition(":")
             if not target.startswith("unix"):
                 check(host or port, int(port) if host and port.isdigit() else 443, "gRPC")
             return original(target, *args, **kwargs)
 
-        vars(channel)["_tapeseal"] = True
         return channel
 
     for owner in (module, getattr(module, "aio", None)):
         for name in ("secure_channel", "insecure_channel"):
-            if (original := getattr(owner, name, None)) and not hasattr(original, "_tapeseal"):
-                setattr(owner, name, watched(original))
+            if hasattr(owner, name):
+                wrap(owner, name, watched)
 
 
 def install() -> None:
     _audit_connections()
-    if not getattr(socket.getaddrinfo, "_tapeseal", False):
-        socket.getaddrinfo = _guarded(socket.getaddrinfo)
+    wrap(socket, "getaddrinfo", _guarded)
 
 
 @cache
@@ -122,7 +120,6 @@ def _audit(event: str, arguments: tuple[Any, ...]) -> None:
 
 
 def _guarded(getaddrinfo: Callable[..., Any]) -> Any:
-    @wraps(getaddrinfo)
     def resolve(host: Any, port: Any, *args: Any, **kwargs: Any) -> Any:
         name = _text(host or "")
         if is_loopback(name) or ip_of(name) or name == socket.gethostname():
@@ -134,7 +131,6 @@ def _guarded(getaddrinfo: Callable[..., Any]) -> Any:
             _names_of.setdefault(address[0], set()).add(name)
         return found
 
-    vars(resolve)["_tapeseal"] = True
     return resolve
 
 

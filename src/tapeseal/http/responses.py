@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from tapeseal import wire
 from tapeseal._addresses import is_loopback
+from tapeseal._words import clip, printable
 from tapeseal.cassette.values import Json
 from tapeseal.http.requests import Target, is_aws_argument
 from tapeseal.tape.calls import Outcome
-from tapeseal.tape.differences import clip, printable
 from tapeseal.tape.turns import read_wire, response_json
 from tapeseal.types import Response
 

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from functools import wraps
 from typing import Any, Literal, TypeVar, cast
 
+from tapeseal._checks import require_number
 from tapeseal._clock import Clock
 from tapeseal.errors import BudgetExceededError, UsageError
 from tapeseal.providers.prices import Prices, PriceSource
 from tapeseal.runtime import vendor_calls
 from tapeseal.runtime.engine.ledger import Account, Ledger, Tally
 from tapeseal.runtime.engine.levels import Level
-from tapeseal.runtime.engine.limits import Limit, is_under, require_amount
+from tapeseal.runtime.engine.limits import Limit, is_under
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -66,7 +67,7 @@ class Budget:
         }
         for name, cap in (*self._caps.items(), ("output tokens", max_output_tokens)):
             if cap is not None:
-                require_amount(f"the cap on {name}", cap)
+                require_number(f"the cap on {name}", cap)
         self.max_output_tokens = max_output_tokens
         self.execution_id = execution_id
         self._fail_closed = missing_usage == "fail-closed"

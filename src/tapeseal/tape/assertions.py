@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from tapeseal._words import count
 from tapeseal.cassette.canonical import NotJSON, canonical
 from tapeseal.cassette.redaction import MARK
 from tapeseal.errors import UsageError
 from tapeseal.tape.differences import brief
-from tapeseal.tape.explain import count
 from tapeseal.tape.session import Session
 from tapeseal.tape.turns import served_response
 from tapeseal.types import Response, ToolCall

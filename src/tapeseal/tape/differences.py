@@ -6,12 +6,12 @@ from difflib import SequenceMatcher
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
+from tapeseal._words import clip, printable
 from tapeseal.cassette.canonical import canonical, dumps
 from tapeseal.cassette.values import Path
 
 ABSENT: Any = object()
 _TOKEN = re.compile(r"\s+|\w+(?:[-:.]\w+)*|.", re.DOTALL)
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\xa0\u200b-\u200f\u2028-\u202e\u2066-\u2069\ufeff]")
 _CONTEXT = 30
 _MOST_CHARACTERS = 4000
 _MOST_CHANGES = 4
@@ -99,12 +99,3 @@ def word_diff(old: str, new: str) -> str:
 
 def brief(value: Any, limit: int = 120) -> str:
     return printable(clip(dumps(value).decode(), limit))
-
-
-def clip(text: str, limit: int) -> str:
-    return text if len(text) <= limit else f"{text[: limit // 2]}…{text[-limit // 2 :]}"
-
-
-def printable(text: str) -> str:
-    """Text on one line, with nothing that a terminal would obey or hide."""
-    return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)

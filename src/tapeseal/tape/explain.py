@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 from types import FrameType
 
+from tapeseal._words import count, printable
 from tapeseal.cassette.canonical import dumps
 from tapeseal.cassette.document import requests_of
 from tapeseal.cassette.redaction import MARK
@@ -15,7 +16,7 @@ from tapeseal.cassette.storage import shown
 from tapeseal.cassette.values import Json, spell
 from tapeseal.errors import CassetteError, CassetteExhaustedError, ReplayMismatchError, TapesealError
 from tapeseal.tape.calls import channel_of, endpoint_of, length_of, noun_of
-from tapeseal.tape.differences import ABSENT, Difference, brief, differences, printable
+from tapeseal.tape.differences import ABSENT, Difference, brief, differences
 from tapeseal.tape.equivalence import CONVERSATION_FIELDS
 from tapeseal.tape.ignore import NAMED, Ignore
 from tapeseal.tape.matcher import Matcher
@@ -160,10 +161,6 @@ def _gist(request: Json) -> str:
     if isinstance(value, list) and value and isinstance(value[-1], dict):
         value = value[-1].get("content", value[-1])
     return brief(value, 100) if value else ""
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}" + ("" if number == 1 else "s")
 
 
 def caller() -> str | None:

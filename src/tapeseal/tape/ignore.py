@@ -8,6 +8,7 @@ from typing import Any
 from tapeseal.cassette.redaction import Rule
 from tapeseal.cassette.values import Json
 from tapeseal.errors import UsageError
+from tapeseal.tape.paths import IGNORED, Steps, parse_path, without
 
 _MONTH = (
     r"(?:Jan(?:uary)?|Feb(?:ruary)?|Mar(?:ch)?|Apr(?:il)?|May|June?|July?|Aug(?:ust)?|Sep(?:t|tember)?"
@@ -28,64 +29,14 @@ NAMED = {
         re.IGNORECASE,
     ),
 }
-IGNORED = "<ignored>"
-
-_STEP = re.compile(r"""(?P<deep>\.\.)?\.?(?:(?P<key>[\w-]+|\*)|\[(?:(?P<index>-?\d+|\*)|['"](?P<quoted>.*?)['"])\])""")
 _BARE_PATH = re.compile(r"""[A-Za-z_][\w-]*(?:\.[\w-]+|\.\*(?=[.\[])|\[(?:-?\d+|\*|'[^']*'|"[^"]*")\])*""")
-_Steps = tuple[tuple[bool, str | int | None], ...]
-"""Each step: whether it may lie at any depth, and its key or index (None for any)."""
-
-
-def parse_path(text: str) -> _Steps:
-    rest = text.removeprefix("$")
-    steps: list[tuple[bool, str | int | None]] = []
-    while rest and (match := _STEP.match(rest)):
-        name: str | int | None = match["key"] or match["index"]
-        name = match["quoted"] if name is None else None if name == "*" else int(name) if match["index"] else name
-        steps.append((bool(match["deep"]), name))
-        rest = rest[match.end() :]
-    if rest or not steps:
-        raise UsageError(f"{text!r} is not a JSON path. Write it like $.metadata.user or $.messages[*].name or $..id")
-    return tuple(steps)
-
-
-def without(value: Any, steps: _Steps) -> Any:
-    """A copy with the path's fields removed. List items are blanked instead, so that the others keep their places."""
-    if not isinstance(value, dict | list):
-        return value
-    (deep, name), rest = steps[0], steps[1:]
-    if isinstance(value, list) and isinstance(name, int) and name < 0:
-        name += len(value)
-    kept = {}
-    for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-        if name is None or name == key:
-            if not rest and isinstance(value, dict):
-                continue
-            item = without(item, rest) if rest else IGNORED
-        kept[key] = without(item, steps) if deep else item
-    return kept if isinstance(value, dict) else list(kept.values())
-
-
-def selected(value: Any, steps: _Steps) -> list[Any]:
-    """Every value at a path."""
-    if not steps:
-        return [value]
-    if not isinstance(value, dict | list):
-        return []
-    (deep, name), found = steps[0], []
-    if isinstance(value, list) and isinstance(name, int) and name < 0:
-        name += len(value)
-    for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-        found += selected(item, steps[1:]) if name is None or name == key else []
-        found += selected(item, steps) if deep else []
-    return found
 
 
 class Ignore:
     """JSON paths, regular expressions and named rules."""
 
     def __init__(self, rules: Rule | Iterable[Rule] | None = None) -> None:
-        self.paths: list[_Steps] = []
+        self.paths: list[Steps] = []
         self._patterns: list[re.Pattern[str]] = []
         self._masked: dict[str, str] = {}
         for rule in [rules] if isinstance(rules, str) or not isinstance(rules, Iterable) else rules:

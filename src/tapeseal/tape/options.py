@@ -4,11 +4,11 @@ import os
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from difflib import get_close_matches
 from typing import Any, Literal, TypedDict, get_args
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
+from tapeseal._checks import choices, require_known
 from tapeseal.cassette.keys import KeySource, signing_key
 from tapeseal.cassette.redaction import Rule, compile_rules
 from tapeseal.cassette.shapes import is_secret_name
@@ -73,9 +73,7 @@ class Options:
 
 
 def options_from(given: Mapping[str, Any]) -> Options:
-    known = list(Keywords.__annotations__)
-    for name in given.keys() - known:
-        raise UsageError(f"there is no option {name!r}. {_choices(name, known)}")
+    require_known(given, Keywords.__annotations__)
     hash_filter = given.get("hash_filter")
     if hash_filter is not None and not callable(hash_filter):
         raise UsageError("hash_filter= takes a function from a list of messages to a list of messages")
@@ -109,13 +107,8 @@ def resolve_mode(mode: object) -> str:
     if mode is None:
         mode = os.environ.get("TAPESEAL_MODE") or "replay"
     if mode not in MODES:
-        raise UsageError(f"{source} is {mode!r}, which is not a mode. {_choices(str(mode), MODES)}")
+        raise UsageError(f"{source} is {mode!r}, which is not a mode. {choices(str(mode), MODES)}")
     return str(mode)
-
-
-def _choices(word: str, known: Iterable[str]) -> str:
-    close = get_close_matches(word.lower(), list(known), n=1)
-    return (f"Did you mean {close[0]!r}? " if close else "") + f"Choose from: {', '.join(known)}."
 
 
 def _flag(given: Mapping[str, Any], name: str, default: bool) -> bool:

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from tapeseal._tasks import close
 from tapeseal.cassette.document import Cassette, blaming, keys_of, read_cassette, source_of
 from tapeseal.cassette.keys import KeySource
 from tapeseal.cassette.trust import TrustSource
@@ -95,9 +96,7 @@ class TapedProvider:
             raise entries.refusal(self._session, "its stream ended without a chunk that carries the response")
 
     async def aclose(self) -> None:
-        close = getattr(self._built, "aclose", None)
-        if close is not None:
-            await close()
+        await close(self._built)
 
     def _real(self) -> Provider:
         if self._built is None:

@@ -2,10 +2,12 @@
 
 import sys
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 from tapeseal.cassette.canonical import NotJSON
 from tapeseal.cassette.values import Json, snapshot
+
+_Base = TypeVar("_Base")
 
 
 def describe(error: Exception) -> Json:
@@ -53,10 +55,16 @@ def _loaded_class(name: str) -> type[Exception] | None:
     module, _, qualified = name.partition(":")
     if "<locals>" in qualified:
         return _local_class(module, qualified)
+    return imported_class(name, Exception)
+
+
+def imported_class(name: str, base: type[_Base]) -> type[_Base] | None:
+    """The class called `module:qualified.name`, only if the program has already imported it."""
+    module, _, qualified = name.partition(":")
     found: Any = sys.modules.get(module)
     for step in qualified.split("."):
         found = getattr(found, "__dict__", {}).get(step)
-    return found if isinstance(found, type) and issubclass(found, Exception) else None
+    return found if isinstance(found, type) and issubclass(found, base) else None
 
 
 def _local_class(module: str, qualified: str) -> type[Exception] | None:

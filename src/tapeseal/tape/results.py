@@ -1,7 +1,6 @@
 """A function's arguments and result as JSON, and the result back again."""
 
 import inspect
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property, partial
@@ -84,12 +83,8 @@ class Results:
 
 
 def _loaded_model(name: str) -> TypeAdapter[Any] | None:
-    """Only a model that the program has already imported."""
-    module, _, qualified = name.partition(":")
-    found: Any = sys.modules.get(module)
-    for step in qualified.split("."):
-        found = getattr(found, "__dict__", {}).get(step)
-    return TypeAdapter(found) if isinstance(found, type) and issubclass(found, BaseModel) else None
+    model = raised.imported_class(name, BaseModel)
+    return None if model is None else TypeAdapter(model)
 
 
 def argument(value: Any) -> Any:

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from tapeseal._words import printable
 from tapeseal.cassette.canonical import digest, dumps
 from tapeseal.cassette.document import Cassette, document_of, requests_of
 from tapeseal.cassette.redaction import Redactor
@@ -14,7 +15,6 @@ from tapeseal.cassette.values import Json
 from tapeseal.errors import IntegrityError, TapesealError, TapesealWarning, UsageError
 from tapeseal.tape import explain, scope
 from tapeseal.tape.calls import Channel, Outcome, Take, channel_of, endpoint_of
-from tapeseal.tape.differences import printable
 from tapeseal.tape.equivalence import CONVERSATION_FIELDS
 from tapeseal.tape.faults import Fault, Faults
 from tapeseal.tape.forks import Forks

@@ -4,12 +4,12 @@ import re
 from html import escape
 from importlib.resources import files
 
+from tapeseal._words import clip, printable
 from tapeseal.drift.behaviour import call_text, stop_of
 from tapeseal.drift.findings import OUTCOMES, DriftReport, Totals
 from tapeseal.drift.measures import shown
 from tapeseal.drift.reports.suite import Suite, lead, verdict_lines
 from tapeseal.drift.steps import Step
-from tapeseal.tape.differences import clip, printable
 
 _CHANGE = re.compile(r"\[-(.*?)-\]|\{\+(.*?)\+\}")
 _HEAD = """<!doctype html>

@@ -2,9 +2,9 @@
 
 import re
 
+from tapeseal._words import printable
 from tapeseal.drift.findings import OUTCOMES
 from tapeseal.drift.reports.suite import Suite, lead, measures, verdict_lines
-from tapeseal.tape.differences import printable
 
 # GitHub refuses a comment of more than 65,536 characters.
 _LONGEST = 60_000

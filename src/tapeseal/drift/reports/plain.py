@@ -4,9 +4,9 @@ import json
 import re
 from typing import Any
 
+from tapeseal._words import printable
 from tapeseal.drift.findings import OUTCOMES, DriftReport
 from tapeseal.drift.reports.suite import Suite, measures, verdict_lines
-from tapeseal.tape.differences import printable
 
 _MOST_FINDINGS = 10
 

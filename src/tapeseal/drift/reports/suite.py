@@ -3,9 +3,9 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
+from tapeseal._words import count
 from tapeseal.drift.findings import OUTCOMES, DriftReport, Totals
 from tapeseal.drift.measures import change
-from tapeseal.tape.explain import count
 
 
 @dataclass

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+from tapeseal._words import count
 from tapeseal.cassette.canonical import dumps
 from tapeseal.cassette.redaction import Redactor
 from tapeseal.cassette.storage import shown
@@ -17,7 +18,6 @@ from tapeseal.drift.rerun.statistics import can_detect
 from tapeseal.drift.rules import Rules
 from tapeseal.errors import UsageError
 from tapeseal.providers.prices import dollars, total
-from tapeseal.tape.explain import count
 from tapeseal.tape.reel import SIDE_FOLDER
 
 

@@ -4,13 +4,14 @@ import errno
 import inspect
 import sys
 from collections.abc import Awaitable, Callable
-from functools import cache, partial, wraps
+from functools import cache, partial
 from types import ModuleType, SimpleNamespace
 from typing import Any
 from weakref import WeakSet
 
 from tapeseal.http import exchange, guard
 from tapeseal.http.breaks import Broken
+from tapeseal.http.patching import wrap
 from tapeseal.http.playback import Replay
 from tapeseal.http.requests import Sent, target_of
 from tapeseal.http.responses import phrase_of
@@ -23,12 +24,16 @@ _NO_SOCKET = SimpleNamespace(
 
 
 def patch(module: ModuleType) -> None:
-    original = module.ClientSession._request
-    # An older one is left to the guard.
-    if hasattr(original, "_tapeseal") or not hasattr(module.ClientRequest, "update_body"):
-        return
+    if hasattr(module.ClientRequest, "update_body"):  # An older one is left to the guard.
+        wrap(module.ClientSession, "_request", partial(_intercepting, module))
 
-    @wraps(original)
+
+def spare_test_clients(module: ModuleType) -> None:
+    """Its TestClient uses a real socket, but what answers is the application under test."""
+    wrap(module.TestClient, "start_server", _sparing)
+
+
+def _intercepting(module: ModuleType, original: Callable[..., Any]) -> Callable[..., Any]:
     async def request(client: Any, *args: Any, **options: Any) -> Any:
         if client not in _of_test_clients:
             theirs, decodes = options.get("middlewares"), options.get("auto_decompress")
@@ -36,23 +41,15 @@ def patch(module: ModuleType) -> None:
             options["middlewares"] = (*((client._middlewares or ()) if theirs is None else theirs), ours)
         return await original(client, *args, **options)
 
-    vars(request)["_tapeseal"] = True
-    module.ClientSession._request = request
+    return request
 
 
-def spare_test_clients(module: ModuleType) -> None:
-    """Its TestClient uses a real socket, but what answers is the application under test."""
-    original = module.TestClient.start_server
-    if hasattr(original, "_tapeseal"):
-        return
-
-    @wraps(original)
+def _sparing(original: Callable[..., Any]) -> Callable[..., Any]:
     async def start_server(client: Any) -> None:
         _of_test_clients.add(client.session)
         await original(client)
 
-    vars(start_server)["_tapeseal"] = True
-    module.TestClient.start_server = start_server
+    return start_server
 
 
 async def _middleware(module: ModuleType, decodes: bool, request: Any, handler: Callable[..., Any]) -> Any:

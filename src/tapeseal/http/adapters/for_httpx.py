@@ -3,12 +3,13 @@
 import sys
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import suppress
-from functools import cache, lru_cache, wraps
+from functools import cache, lru_cache, partial
 from types import ModuleType
 from typing import Any
 
 from tapeseal.http import exchange
 from tapeseal.http.breaks import Broken
+from tapeseal.http.patching import wrap
 from tapeseal.http.playback import Replay
 from tapeseal.http.requests import Sent, Target, target_of
 from tapeseal.tape import scope
@@ -27,17 +28,14 @@ _ERRORS = {
 def patch(module: ModuleType) -> None:
     """This seam is private, but it alone sees custom and aiohttp transports, and clients built earlier."""
     for client in (module.Client, module.AsyncClient):
-        if not getattr(client._transport_for_url, "_tapeseal", False):
-            client._transport_for_url = _intercepting(module, client._transport_for_url)
+        wrap(client, "_transport_for_url", partial(_intercepting, module))
 
 
 def _intercepting(module: ModuleType, original: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(original)
     def transport_for_url(client: Any, url: Any) -> Any:
         real = original(client, url)
         return real if _is_in_process(type(real)) else _Transport(module, real)  # type: ignore[arg-type]
 
-    vars(transport_for_url)["_tapeseal"] = True
     return transport_for_url
 
 

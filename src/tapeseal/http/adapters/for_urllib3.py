@@ -3,13 +3,14 @@
 import http.client
 import io
 from collections.abc import Callable, Iterator
-from functools import cache, partial, wraps
+from functools import cache, partial
 from types import ModuleType
 from typing import Any
 
 from tapeseal.http import exchange
 from tapeseal.http.breaks import Broken
 from tapeseal.http.compression import decompress
+from tapeseal.http.patching import wrap
 from tapeseal.http.playback import Replay
 from tapeseal.http.requests import Sent, target_of
 from tapeseal.http.responses import phrase_of
@@ -19,15 +20,12 @@ _PIECE = 2**16
 
 
 def patch(module: ModuleType) -> None:
-    pool, secure = module.HTTPConnectionPool, module.HTTPSConnectionPool
-    # An older one is left to the guard.
-    if hasattr(module.HTTPResponse, "read1") and not hasattr(pool._make_request, "_tapeseal"):
-        pool._make_request = _intercepting(module, pool._make_request)
-        secure._prepare_proxy = _deferring(secure._prepare_proxy)
+    if hasattr(module.HTTPResponse, "read1"):  # An older one is left to the guard.
+        wrap(module.HTTPConnectionPool, "_make_request", partial(_intercepting, module))
+        wrap(module.HTTPSConnectionPool, "_prepare_proxy", _deferring)
 
 
 def _deferring(original: Callable[..., None]) -> Callable[..., None]:
-    @wraps(original)
     def prepare_proxy(pool: Any, conn: Any) -> None:
         """A tunnel is opened before the request is seen, and replay needs none."""
         if scope.current() is None:
@@ -39,7 +37,6 @@ def _deferring(original: Callable[..., None]) -> Callable[..., None]:
 
 
 def _intercepting(module: ModuleType, original: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(original)
     def make_request(pool: Any, conn: Any, method: str, url: str, **options: Any) -> Any:
         tunnel = vars(conn).pop("_tapeseal_tunnel", bool)
 
@@ -69,7 +66,6 @@ def _intercepting(module: ModuleType, original: Callable[..., Any]) -> Callable[
         except Broken as broken:
             raise attempt.own_error(broken) from None
 
-    vars(make_request)["_tapeseal"] = True
     return make_request
 
 

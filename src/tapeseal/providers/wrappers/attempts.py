@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Literal, get_args
 
+from tapeseal._checks import require_number
 from tapeseal._clock import Clock, pause
 from tapeseal.errors import GuardrailError, ProviderError, TapesealError, UsageError
 from tapeseal.providers.backoff import Backoff, Strategy, is_passing
-from tapeseal.providers.wrappers.base import RESTART, Ask, Steps, Wrapper, label_of, listed, require_number, steps_of
+from tapeseal.providers.wrappers.base import RESTART, Ask, Steps, Wrapper, label_of, listed, steps_of
 from tapeseal.providers.wrappers.events import emit
 from tapeseal.types import Chunk, Provider
 
@@ -100,7 +101,7 @@ class Retry(Wrapper):
         super().__init__(provider)
         numbers = {"model_retries": model_retries, "max_retries": max_retries}
         for name, value in (numbers | {"base_delay": base_delay, "max_delay": max_delay}).items():
-            require_number(name, value)
+            require_number(name, value, endless=True)
         self._model_retries, self._max_retries, self._resume = model_retries, max_retries, resume
         self._backoff, self._clock = Backoff(backoff, base_delay, max_delay, random), clock or Clock()
 

@@ -107,8 +107,3 @@ def listed(owner: str, given: Iterable[Any]) -> list[Any]:
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise UsageError(f"{owner} takes a list")
     return list(given)
-
-
-def require_number(name: str, value: object, least: float = 0) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not value >= least:
-        raise UsageError(f"{name}= takes a number of at least {least:g}, not {value!r}")

@@ -9,11 +9,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from tapeseal._checks import require_number
 from tapeseal._clock import Clock
 from tapeseal._schemas import first_fault, validator_for
 from tapeseal.cassette.values import parse, spell
 from tapeseal.errors import GuardrailError, UsageError
-from tapeseal.providers.wrappers.base import RESTART, Ask, Steps, Wrapper, require_number, steps_of
+from tapeseal.providers.wrappers.base import RESTART, Ask, Steps, Wrapper, steps_of
 from tapeseal.providers.wrappers.events import emit
 from tapeseal.providers.wrappers.rules import PRESETS, Guardrail, JsonStructure
 from tapeseal.types import Chunk, Provider, Response

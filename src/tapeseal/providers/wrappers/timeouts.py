@@ -2,9 +2,10 @@
 
 from functools import partial
 
+from tapeseal._checks import require_number
 from tapeseal._clock import Clock, time_limit
 from tapeseal.errors import ProviderError, UsageError
-from tapeseal.providers.wrappers.base import Ask, Steps, Wrapper, label_of, require_number, steps_of
+from tapeseal.providers.wrappers.base import Ask, Steps, Wrapper, label_of, steps_of
 from tapeseal.providers.wrappers.events import emit
 from tapeseal.types import Provider
 

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, get_args
 
+from tapeseal._checks import require_number
 from tapeseal.errors import UsageError
 from tapeseal.runtime.agents.loop import AgentResult, Loop
 from tapeseal.runtime.agents.returns import as_text, plain
 from tapeseal.runtime.agents.tools import READ_ONLY, Tool
 from tapeseal.runtime.budget import Budget
 from tapeseal.runtime.engine.levels import Level, Rule
-from tapeseal.runtime.engine.limits import require_amount
 from tapeseal.runtime.engine.running import Step
 from tapeseal.types import Message, Provider, require_provider
 
@@ -39,7 +39,7 @@ class Agent:
             raise UsageError(f"on_tool_error= takes one of {', '.join(get_args(OnToolError))}, not {on_tool_error!r}")
         if not isinstance(budget, Budget | None) or isinstance(tools, str) or not isinstance(tools, Iterable | None):
             raise UsageError(f"agent {name}: budget= takes a Budget, and tools= a list")
-        require_amount("max_hops", max_hops)
+        require_number("max_hops", max_hops)
         self.name, self.provider, self.system_prompt = name, require_provider(provider), system_prompt
         self.budget = budget or Budget()
         self._on_tool_error, self._error_answer = on_tool_error, error_answer

@@ -6,13 +6,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
+from tapeseal._checks import require_count
 from tapeseal.errors import UsageError
 from tapeseal.runtime.agents.agent import Agent
 from tapeseal.runtime.agents.gates import labels
 from tapeseal.runtime.agents.loop import AgentResult
 from tapeseal.runtime.agents.trace import shared_by
 from tapeseal.runtime.engine.events import EventName
-from tapeseal.runtime.engine.graph import Edge, Graph, as_edge, require_count
+from tapeseal.runtime.engine.graph import Edge, Graph, as_edge
 from tapeseal.runtime.engine.running import Step
 from tapeseal.types import Message
 

@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypedDict, Unpack, overload
 
+from tapeseal._checks import require_known
 from tapeseal.errors import ToolArgumentError, UsageError
 from tapeseal.runtime.agents.gates import Context, ToolPolicy, labels
 from tapeseal.runtime.agents.memory import Memory
@@ -51,10 +52,7 @@ class Tool:
     """A function that a model may ask for. `@tool` makes one, and calling it calls the function."""
 
     def __init__(self, _function: Callable[..., Any] | str, **options: Unpack[ToolOptions]) -> None:
-        if unknown := options.keys() - ToolOptions.__optional_keys__:
-            raise UsageError(
-                f"a tool has no option {min(unknown)!r}. Choose from: {', '.join(ToolOptions.__annotations__)}"
-            )
+        require_known(options, ToolOptions.__annotations__)
         function = _built_in(_function) if isinstance(_function, str) else _function
         if not callable(function) or inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
             raise UsageError(

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from tapeseal._addresses import listed, parse_pattern
+from tapeseal._checks import require_number
 from tapeseal.errors import UsageError
-from tapeseal.runtime.engine.limits import require_amount
 
 
 class Access:
@@ -29,8 +29,8 @@ class Access:
                 raise UsageError(f"{folder} is not a folder")
         for pattern in self.hosts:
             parse_pattern(pattern)
-        require_amount("max_bytes", max_bytes)
-        require_amount("timeout", timeout)
+        require_number("max_bytes", max_bytes)
+        require_number("timeout", timeout)
         self.max_bytes, self.timeout = max_bytes, timeout
 
     def _path(self, source: str) -> Path:

@@ -11,7 +11,7 @@ from urllib.parse import urljoin
 
 from tapeseal.cassette.values import Json, parse
 from tapeseal.runtime.builtin.sources import Source
-from tapeseal.tape.ignore import parse_path, selected
+from tapeseal.tape.paths import parse_path, selected
 
 MOST_ITEMS = 100
 _BLOCKS = [

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from tapeseal._checks import require_number
 from tapeseal._clock import Clock
 from tapeseal._tasks import cancel_all
 from tapeseal.cassette.values import Json
@@ -17,7 +18,7 @@ from tapeseal.runtime.engine.graph import Graph
 from tapeseal.runtime.engine.interrupts import Handler
 from tapeseal.runtime.engine.ledger import Counter, Ledger
 from tapeseal.runtime.engine.levels import Level, Rule
-from tapeseal.runtime.engine.limits import SCOPES, require_amount
+from tapeseal.runtime.engine.limits import SCOPES
 from tapeseal.runtime.engine.running import GraphResult, GraphRun
 
 
@@ -63,7 +64,7 @@ class Engine:
             if action.function is not None:
                 functions[key] = action.function, action.recorded
         if interrupt_timeout is not None:
-            require_amount("interrupt_timeout", interrupt_timeout)
+            require_number("interrupt_timeout", interrupt_timeout)
         ledger = Ledger(Prices(prices))
         self._core = Core(
             Level("engine", policies), keys, functions, ledger, clock or Clock(), on_interrupt, interrupt_timeout

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from tapeseal._checks import require_count
 from tapeseal._tasks import is_async
 from tapeseal.errors import UsageError
 from tapeseal.runtime.engine.levels import Level, Rule
@@ -112,8 +113,3 @@ def as_edge(edge: Edge | tuple[str, str]) -> Edge:
     if not isinstance(edge, Edge):
         raise UsageError(f"an edge is a (source, target) pair or an Edge, not {edge!r}")
     return edge
-
-
-def require_count(name: str, value: object) -> None:
-    if value is not None and (type(value) is not int or value < 1):
-        raise UsageError(f"{name}= takes a whole number from 1 up, not {value!r}")

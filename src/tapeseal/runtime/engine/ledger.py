@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
 
+from tapeseal._checks import require_number
 from tapeseal.cassette.values import Json
 from tapeseal.errors import TapesealWarning, UsageError
 from tapeseal.providers.prices import Prices
-from tapeseal.runtime.engine.limits import Amount, Limit, require_amount
+from tapeseal.runtime.engine.limits import Amount, Limit
 from tapeseal.types import Response
 
 _PER_ATTEMPT = ("calls", "rounds")
@@ -138,7 +139,7 @@ class Ledger:
         given = amount if isinstance(amount, Mapping) else {"": amount}
         amounts = {str(part): float(value) if isinstance(value, Decimal) else value for part, value in given.items()}
         for value in amounts.values():
-            require_amount(f"what is counted against {tally.account.name}", value)
+            require_number(f"what is counted against {tally.account.name}", value)
         with self.lock:
             tally.account.add(now, amounts, sliding=bool(tally.limit.seconds))
 
@@ -190,5 +191,5 @@ def _account(name: str, saved: Json) -> Account:
     )
     numbers: Iterable[object] = (number for at, amounts in entries for number in (at, *amounts.values()))
     for number in (saved["opened"], saved["raisedTo"] or 0, *saved["totals"].values(), *numbers):
-        require_amount(f"each figure in the snapshot of {name}", number)
+        require_number(f"each figure in the snapshot of {name}", number)
     return Account(name, saved["opened"], saved["raisedTo"], entries=entries, totals=dict(saved["totals"]))

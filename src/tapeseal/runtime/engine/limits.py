@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from datetime import timedelta
 from typing import Any
 
+from tapeseal._checks import require_number
 from tapeseal.errors import UsageError
 from tapeseal.providers.backoff import Backoff
 
@@ -38,7 +39,7 @@ class Limit:
     def __post_init__(self) -> None:
         if self.kind in ("timeout", "retries"):
             raise UsageError(f"write {self.kind.title()}({self.max}), not Limit({self.kind!r}, ...)")
-        require_amount(f"the limit on {self.kind}", self.max)
+        require_number(f"the limit on {self.kind}", self.max)
         if self.window not in (None, *SCOPES) and not (isinstance(span := self.seconds, int | float) and span > 0):
             choices = ", ".join([*WINDOWS, *SCOPES])
             raise UsageError(f"{self.window!r} is not a window. Choose from {choices}, or give a length of time")
@@ -64,7 +65,7 @@ class Timeout:
     key: str | None = None
 
     def __post_init__(self) -> None:
-        require_amount("a timeout", self.seconds)
+        require_number("a timeout", self.seconds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +82,7 @@ class Retries:
     key: str | None = None
 
     def __post_init__(self) -> None:
-        require_amount("the number of retries", self.times)
+        require_number("the number of retries", self.times)
         self.schedule()
 
     def schedule(self) -> Callable[[int], float]:
@@ -90,8 +91,3 @@ class Retries:
         if isinstance(self.backoff, str):
             return Backoff(self.backoff, longest=3600)  # type: ignore[arg-type]
         return Backoff("fixed", self.backoff, math.inf)
-
-
-def require_amount(what: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < math.inf:
-        raise UsageError(f"{what} must be a number from 0 up, not {value!r}")
