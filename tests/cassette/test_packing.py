@@ -1,11 +1,13 @@
 import json
+import tracemalloc
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tapeseal.cassette.canonical import dumps
-from tapeseal.cassette.packing import Packer, unpack
+from tapeseal.cassette.packing import Packer
+from tapeseal.cassette.unpacking import unpack
 
 
 def packed(requests, response=None):
@@ -30,7 +32,7 @@ def test_any_requests_come_back_exactly(pool, data):
     request = st.dictionaries(keys, part | st.lists(part, max_size=5) | st.dictionaries(keys, part | st.lists(part)))
     requests = data.draw(st.lists(request | st.none(), max_size=5))
     entries = json.loads(dumps(packed(requests, {"message": {"content": "z" * 250}})))
-    assert dumps(unpack(entries)) == dumps(requests)
+    assert dumps(list(unpack(entries))) == dumps(requests)
 
 
 def message(number, lane=""):
@@ -53,6 +55,25 @@ def test_size_is_linear_in_the_conversation(shape):
         return len(dumps(packed([{"body": {"messages": SHAPES[shape](turn)}} for turn in range(1, turns)])))
 
     assert size(200) < 2.2 * size(100)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_long_conversations_come_back_exactly_in_any_order(shape):
+    requests = [{"body": {"messages": SHAPES[shape](turn)}} for turn in (*range(1, 90), 50, 50, 89, 90, 40)]
+    assert list(reversed(unpack(packed(requests)))) == requests[::-1]
+
+
+def test_unpacking_a_growing_conversation_takes_linear_memory():
+    def peak(turns):
+        messages = SHAPES["growing"](turns)
+        entries = packed([{"body": {"messages": messages[:turn]}} for turn in range(1, turns)])
+        tracemalloc.start()
+        try:
+            return unpack(entries) and tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    assert peak(1000) < 13 * peak(100)
 
 
 def test_a_small_file_cannot_expand_into_a_huge_request():

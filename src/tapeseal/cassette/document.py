@@ -13,11 +13,12 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from tapeseal.cassette import chain, sshsig, storage
 from tapeseal.cassette.canonical import NotJSON, canonical, digest, dumps
-from tapeseal.cassette.packing import Packer, unpack
+from tapeseal.cassette.packing import Packer
 from tapeseal.cassette.redaction import Redactor
 from tapeseal.cassette.schema import check_shape
 from tapeseal.cassette.scrubbing import scrub_entries
 from tapeseal.cassette.trust import NAMESPACE, Trust, TrustSource, required_trust
+from tapeseal.cassette.unpacking import unpack
 from tapeseal.cassette.values import Json
 from tapeseal.errors import CassetteError, IntegrityError, SignatureError, TapesealWarning
 
@@ -33,7 +34,7 @@ class Cassette:
         self._document = _document
         self._source = _source
         self._keys = list(_keys)
-        self._requests: list[Json | None] | None = None
+        self._requests: Sequence[Json | None] | None = None
 
     @staticmethod
     def load(
@@ -137,7 +138,7 @@ def source_of(cassette: Cassette) -> str:
     return cassette._source
 
 
-def requests_of(cassette: Cassette) -> list[Json | None]:
+def requests_of(cassette: Cassette) -> Sequence[Json | None]:
     """Each entry's whole request, or None where only its hash was kept."""
     if cassette._requests is None:
         try:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 from tapeseal.cassette import storage
 from tapeseal.cassette.document import check_outline, verify
 from tapeseal.cassette.naming import belongs_at, is_module_folder, misplaced, same_module
-from tapeseal.cassette.packing import unpack
 from tapeseal.cassette.scrubbing import find_secret
 from tapeseal.cassette.trust import Trust
+from tapeseal.cassette.unpacking import unpack
 from tapeseal.cassette.values import Json
 from tapeseal.errors import CassetteError, IntegrityError, SignatureError
 

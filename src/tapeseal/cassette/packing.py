@@ -6,17 +6,13 @@
 {"$literal": {...}}                 an object of the user's that happens to use one of these keys
 """
 
-from collections.abc import Sequence
 from hashlib import sha256
 from typing import Any
 
 from tapeseal.cassette.canonical import dumps
 from tapeseal.cassette.values import Json, Path
 
-MAX_REQUEST_BYTES = 256 * 2**20
-_MAX_ITEMS = 50_000_000
-_ITEM_BYTES = 16
-_RESERVED = frozenset({"$items", "$same", "$text", "$literal"})
+RESERVED = frozenset({"$items", "$same", "$text", "$literal"})
 # Below these sizes a reference is no shorter than the value, and harder to read.
 _MIN_SHARED = 120
 _MIN_TEXT = 200
@@ -49,7 +45,7 @@ class Packer:
     def _field(self, value: Any, path: Path) -> Any:
         if isinstance(value, list):
             return self._list(value, path)
-        if not isinstance(value, dict) or not _RESERVED.isdisjoint(value):
+        if not isinstance(value, dict) or not RESERVED.isdisjoint(value):
             return self._inner(value, ("request", *path))
         if path not in ((), ("body",)) and len(text := dumps(value)) >= _MIN_SHARED:
             first = self._objects.setdefault((path, sha256(text).digest()), self._index)
@@ -103,111 +99,7 @@ class Packer:
         elif isinstance(value, list):
             return [self._inner(item, (*at, index)) for index, item in enumerate(value)]
         elif isinstance(value, dict):
-            if not _RESERVED.isdisjoint(value):
+            if not RESERVED.isdisjoint(value):
                 return {"$literal": value}
             return {key: self._inner(item, (*at, key)) for key, item in value.items()}
         return value
-
-
-def unpack(entries: Sequence[Json]) -> list[Json | None]:
-    """Every entry's whole request. They share structure, so they must not be changed. Raises ValueError."""
-    unpacker = _Unpacker()
-    requests = []
-    for position, entry in enumerate(entries):
-        try:
-            requests.append(unpacker.add(entry))
-        except (LookupError, TypeError, AttributeError):
-            raise ValueError(f"entry {position} refers to something that no earlier entry holds") from None
-    return requests
-
-
-class _Unpacker:
-    """Resolves references, and counts what they stand for before building it."""
-
-    def __init__(self) -> None:
-        # By `turnIndex` and not by position, so that references survive an entry's removal by hand.
-        self._entries: dict[Any, Json] = {}
-        self._fields: dict[tuple[Any, Path], tuple[Any, int]] = {}
-        self._item_sizes: dict[int, list[int]] = {}
-        self._new: dict[Path, tuple[Any, int]] = {}
-        self._items = 0
-        self._size = 0
-
-    def add(self, entry: Json) -> Json | None:
-        index = entry.get("turnIndex")
-        self._entries.setdefault(index, entry)
-        if entry.get("request") is None:
-            return None
-        self._size, self._new = 0, {}
-        request = self._value(entry["request"], ())
-        if not isinstance(request, dict):
-            raise TypeError
-        for path, field in self._new.items():
-            self._fields.setdefault((index, path), field)
-        return request
-
-    def _value(self, value: Any, path: Path | None) -> Any:
-        """`path` is None inside a list, where only strings are shared."""
-        before = self._size
-        if isinstance(value, str):  # Most values are that, and no `$same` or `$items` leads to one.
-            self._size += len(value)
-            if self._size > MAX_REQUEST_BYTES:
-                self._grow(0)
-            return value
-        if isinstance(value, list):
-            value = self._list(value, path)
-        elif not isinstance(value, dict):
-            return value
-        elif _RESERVED.isdisjoint(value):
-            self._grow(sum(map(len, value)) + _ITEM_BYTES * len(value))
-            value = {key: self._value(item, None if path is None else (*path, key)) for key, item in value.items()}
-        elif "$literal" in value:
-            value = value["$literal"]
-            self._grow(len(dumps(value)))
-        elif "$text" in value:
-            value = self._text(value)
-            self._grow(len(value))
-        elif path is not None:
-            value, size = self._fields[value["$same"], path]
-            self._grow(size)
-        else:
-            raise LookupError
-        if path is not None:
-            self._new[path] = (value, self._size - before)
-        return value
-
-    def _list(self, packed: list[Any], path: Path | None) -> list[Any]:
-        items: list[Any] = []
-        sizes: list[int] = []
-        for item in packed:
-            before = self._size
-            if path is not None and isinstance(item, dict) and "$items" in item:
-                earlier, start, stop = self._fields[item["$items"], path][0], item["from"], item["to"]
-                if not 0 <= start <= stop <= len(earlier):
-                    raise LookupError
-                run = self._item_sizes[id(earlier)][start:stop]
-                self._items += len(run)
-                self._grow(sum(run))
-                items += earlier[start:stop]
-                sizes += run
-            else:
-                self._grow(_ITEM_BYTES)
-                items.append(self._value(item, None))
-                sizes.append(self._size - before)
-        if path is not None:
-            self._item_sizes[id(items)] = sizes
-        return items
-
-    def _text(self, reference: Json) -> str:
-        found: Any = self._entries[reference["$text"]]
-        for step in reference["at"].split("/")[1:]:
-            is_index = isinstance(found, list) and step.isascii() and step.isdigit()
-            found = found[int(step[:12]) if is_index else step.replace("~1", "/").replace("~0", "~")]
-        if not isinstance(found, str):
-            raise LookupError
-        return found
-
-    def _grow(self, size: int) -> None:
-        self._size += size
-        if self._size > MAX_REQUEST_BYTES or self._items > _MAX_ITEMS:
-            raise ValueError(f"its references expand to more than {MAX_REQUEST_BYTES // 2**20} MB")

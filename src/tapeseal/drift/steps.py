@@ -2,10 +2,13 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import takewhile
 from typing import Any
 
 from tapeseal.cassette.document import Cassette, blaming, document_of, requests_of, source_of
 from tapeseal.cassette.values import Json
+from tapeseal.tape.histories import Histories, History
 from tapeseal.tape.turns import neutral_request, served_response
 from tapeseal.types import Message, Request, Response
 
@@ -14,26 +17,36 @@ _Key = tuple[Any, ...]
 
 @dataclass(eq=False)
 class Step:
+    cassette: Cassette
     entry: Json
-    sent: Json | None
     response: Response
-    system: str = ""
-    asked: list[str] = field(default_factory=list)
-    question: str = ""
-    """The user's latest message."""
-    new_messages: list[Message] = field(default_factory=list)
-    """What the request holds after the model's last answer."""
-    parent: "Step | None" = None
-    child: "Step | None" = None
+    history: History
+    parent: "Step | None" = field(default=None, repr=False)
+    child: "Step | None" = field(default=None, repr=False)
+
+    @property
+    def sent(self) -> Json | None:
+        return requests_of(self.cassette)[self.entry["turnIndex"]]
+
+    @property
+    def question(self) -> str:
+        return self.history.question
+
+    @cached_property
+    def new_messages(self) -> list[Message]:
+        """What the request holds after the model's last answer."""
+        latest = takewhile(lambda pair: pair[1].role != "assistant", self.history.backwards())
+        return [message for _, message in latest if message.role != "system"][::-1]
 
     @property
     def number(self) -> int:
         return int(self.entry["turnIndex"]) + 1
 
-    @property
+    @cached_property
     def opening(self) -> tuple[str, str]:
         """The system prompt, and the user's messages."""
-        return self.system, "\n".join(self.asked)
+        asked = (message.content for message in self.history.messages() if message.role == "user")
+        return "\n".join(self.history.system), "\n".join(asked)
 
     def request(self) -> Request | None:
         """Read anew each time: keeping every turn's whole history would take memory by the square."""
@@ -62,15 +75,16 @@ def steps_of(cassette: Cassette) -> list[Step]:
     """In the file's order, without the failed attempts that a retry followed."""
     entries, requests = document_of(cassette)["entries"], requests_of(cassette)
     last_try = {entry["promptHash"]: entry for entry in entries}
-    family, histories = _Family(), _Histories()
+    family, histories = _Family(), Histories()
     steps = []
     with blaming(source_of(cassette)):
         for entry, sent in zip(entries, requests, strict=True):
             if entry.get("kind", "turn") == "turn":
-                step = Step(entry, sent, served_response(entry))
-                if step.response.error is None or last_try[entry["promptHash"]] is entry or "rerunOf" in entry:
-                    family.adopt(step, [] if sent is None else histories.read(entry, sent))
-                    steps.append(step)
+                response = served_response(entry)
+                if response.error is None or last_try[entry["promptHash"]] is entry or "rerunOf" in entry:
+                    history = History() if sent is None else histories.read(entry, sent)[1]
+                    steps.append(Step(cassette, entry, response, history))
+                    family.adopt(steps[-1], _previous_id(sent))
     return steps
 
 
@@ -84,33 +98,6 @@ def conversations(steps: list[Step]) -> list[list[Step]]:
     return found
 
 
-class _Histories:
-    """Reads only what a request adds to an earlier one, in the formats whose messages each stand alone."""
-
-    def __init__(self) -> None:
-        self._latest: dict[int, tuple[list[Any], Any, list[Message]]] = {}
-
-    def read(self, entry: Json, sent: Json) -> list[Message]:
-        body = sent.get("body", sent)
-        items = body.get("messages") if isinstance(body, dict) else None
-        if (
-            entry.get("format") not in (None, "openai_chat", "anthropic_messages")
-            or not isinstance(items, list)
-            or not items
-        ):
-            return neutral_request(entry, sent).messages
-        # Unpacked requests share their messages, so the first one names the conversation.
-        earlier, system, known = self._latest.get(id(items[0]), ([], None, []))
-        added: list[Message] = []
-        if known and system == body.get("system") and items[: len(earlier)] == earlier:
-            rest = {"messages": items[len(earlier) :]}
-            added = neutral_request(entry, rest if body is sent else sent | {"body": rest}).messages
-        is_answer = bool(added) and added[0].role == "assistant"
-        messages = known + added if is_answer else neutral_request(entry, sent).messages
-        self._latest[id(items[0])] = items, body.get("system"), messages
-        return messages
-
-
 class _Family:
     """Finds the turn that each request continues. Applications trim and rewrite history, so there are several clues."""
 
@@ -118,41 +105,34 @@ class _Family:
         self._by_clue: dict[_Key, list[Step]] = defaultdict(list)
         self._steps: list[Step] = []
 
-    def adopt(self, step: Step, messages: list[Message]) -> None:
-        talk = [message for message in messages if message.role != "system"]
-        asked = [message.content for message in talk if message.role == "user"]
-        step.system = "\n".join(message.content for message in messages if message.role == "system")
-        step.asked = asked
-        step.question = asked[-1] if asked else ""
-        cut = next((at for at in reversed(range(len(talk))) if talk[at].role == "assistant"), -1)
-        step.new_messages = talk[cut + 1 :]
-        if previous := _previous_id(step.sent):
+    def adopt(self, step: Step, previous: str | None) -> None:
+        if previous:
             candidates = (other for other in reversed(self._steps) if previous in str(other.entry.get("wire")))
             step.parent = next(candidates, None)
-        elif cut >= 0:
-            for clue in _clues(talk[:cut], talk[cut]):
+        elif answered := next((pair for pair in step.history.backwards() if pair[1].role == "assistant"), None):
+            for clue in _clues(*answered):
                 if found := self._by_clue.get(clue):
                     step.parent = next((other for other in found if other.child is None), found[-1])
                     break
         if step.parent is not None and step.parent.child is None:
             step.parent.child = step
-        for clue in _clues(talk, step.response.message):
+        for clue in _clues(step.history, step.response.message):
             self._by_clue[clue].append(step)
         self._steps.append(step)
 
 
-def _clues(history: list[Message], answer: Message) -> list[_Key]:
+def _clues(history: History, answer: Message) -> list[_Key]:
     """From the surest to the weakest."""
     said = _gist(answer)
-    if not history:
+    if history.first is None or history.last is None:
         return []
-    first, last = _gist(history[0]), _gist(history[-1])
+    first, last = _gist(history.first), _gist(history.last)
     ids = tuple(call.id for call in answer.tool_calls)
     return [
-        (first, len(history), last, said, ids),
-        (first, len(history), last, said),
+        (first, history.spoken, last, said, ids),
+        (first, history.spoken, last, said),
         (last, said),
-        (first, len(history), last),
+        (first, history.spoken, last),
     ]
 
 

@@ -10,10 +10,10 @@ from tapeseal import wire
 from tapeseal.cassette import chain, storage
 from tapeseal.cassette.canonical import canonical, dumps
 from tapeseal.cassette.document import blaming, build, check_outline, draft_of, verify
-from tapeseal.cassette.packing import unpack
 from tapeseal.cassette.redaction import Redactor
 from tapeseal.cassette.schema import check_shape
 from tapeseal.cassette.scrubbing import find_secret
+from tapeseal.cassette.unpacking import unpack
 from tapeseal.cassette.values import Json
 from tapeseal.errors import CassetteError, TapesealError, TapesealWarning
 from tapeseal.tape.turns import read_wire, response_json, stored_response
