@@ -15,10 +15,10 @@ from tapeseal.tape import assertions, scope
 from tapeseal.tape.faults import Break
 from tapeseal.tape.options import Options
 from tapeseal.tape.provider_entries import identity_from, identity_of
-from tapeseal.tape.providers import TapedProvider
 from tapeseal.tape.recording import to_cassette
 from tapeseal.tape.reel import Place, Reel
 from tapeseal.tape.session import Session
+from tapeseal.tape.taped import TapedProvider
 from tapeseal.tape.tools import taped_tool
 from tapeseal.tape.turns import Turn, served_response
 from tapeseal.types import Provider, require_provider

@@ -61,13 +61,10 @@ def _content(old: Response, new: Response, rules: Rules, where: dict[str, Any]) 
         for path, was, now in _shape_changes(shape_of(before), shape_of(after)):
             changed = True
             place = spell(path).replace("[0]", "[*]")
-            how = (
-                f"has a new field {place}"
-                if was is None
-                else f"lost its field {place}"
-                if now is None
-                else f"changed: {place or 'it'} was {was} and is {now}"
-            )
+            if was is None or now is None:
+                how = f"{'has a new' if was is None else 'lost its'} field {place}"
+            else:
+                how = f"changed: {place or 'it'} was {was} and is {now}"
             yield Finding(
                 kind="output_shape", message=f"the structured output {how}", path=place, old=was, new=now, **where
             )

@@ -15,6 +15,7 @@ from tapeseal.drift.steps import Step
 from tapeseal.tape.differences import ABSENT, Difference, brief, differences
 from tapeseal.types import ToolCall
 
+_WRAPPING_FIELDS = ("result", "output", "return_value", "content")
 Placed = tuple[int, Finding]
 """A finding, with its row in the alignment."""
 
@@ -57,50 +58,44 @@ def call_findings(rows: list[Pair], rules: Rules) -> Iterator[Placed]:
     _match(old, new, lambda made: (made.row, made.call.name))
     yield from _moves(old)
     for made in old:
-        if made.twin is not None:
-            yield from ((made.row, finding) for finding in _changes(made, made.twin, rules))
-            continue
         other = rows[made.row][1]
-        instead = ""
-        if other is not None:
-            added = [call_text(item.call) for item in new if item.row == made.row and item.twin is None]
-            instead = (
-                f"; calls {' and '.join(added)} instead"
-                if added
-                else ""
-                if calls_of(other.response)
-                else f"; answers {brief(other.response.message.content, 60)} instead"
-            )
-        message = f"no longer calls {call_text(made.call)}{instead}"
-        yield (
-            made.row,
-            Finding(
-                kind="tool_dropped",
-                message=message,
-                old_turn=made.step.number,
-                new_turn=other.number if other else None,
-                tool=made.call.name,
-                old=made.call.arguments,
-            ),
-        )
+        findings = [_dropped(made, other, new)] if made.twin is None else _changes(made, made.twin, rules)
+        yield from ((made.row, finding) for finding in findings)
     seen: set[tuple[str, bytes]] = set()
     for made in new:
         if made.twin is None:
-            other = rows[made.row][0]
-            message = f"now calls {call_text(made.call)}" + (" again" if made.signature in seen else "")
-            message += f" after {brief(made.step.question, 60)}" if other is None and made.step.question else ""
-            yield (
-                made.row,
-                Finding(
-                    kind="tool_added",
-                    message=message,
-                    old_turn=other.number if other else None,
-                    new_turn=made.step.number,
-                    tool=made.call.name,
-                    new=made.call.arguments,
-                ),
-            )
+            yield made.row, _added(made, rows[made.row][0], again=made.signature in seen)
         seen.add(made.signature)
+
+
+def _dropped(made: _Made, other: Step | None, new: list[_Made]) -> Finding:
+    message = f"no longer calls {call_text(made.call)}"
+    if added := [call_text(item.call) for item in new if item.row == made.row and item.twin is None]:
+        message += f"; calls {' and '.join(added)} instead"
+    elif other is not None and not calls_of(other.response):
+        message += f"; answers {brief(other.response.message.content, 60)} instead"
+    return Finding(
+        kind="tool_dropped",
+        message=message,
+        old_turn=made.step.number,
+        new_turn=other.number if other else None,
+        tool=made.call.name,
+        old=made.call.arguments,
+    )
+
+
+def _added(made: _Made, other: Step | None, *, again: bool) -> Finding:
+    message = f"now calls {call_text(made.call)}" + (" again" if again else "")
+    if other is None and made.step.question:
+        message += f" after {brief(made.step.question, 60)}"
+    return Finding(
+        kind="tool_added",
+        message=message,
+        old_turn=other.number if other else None,
+        new_turn=made.step.number,
+        tool=made.call.name,
+        new=made.call.arguments,
+    )
 
 
 def _match(old: list[_Made], new: list[_Made], key: Callable[[_Made], Hashable]) -> None:
@@ -133,15 +128,13 @@ def _moves(old: list[_Made]) -> Iterator[Placed]:
         parted = any(other.row == made.row and theirs.row != twin.row for other, theirs in matched)
         joined = any(other.row != made.row and theirs.row == twin.row for other, theirs in matched)
         key: frozenset[object]
-        if crossed or not (parted or joined):
-            other_name = f" {crossed[0].call.name}" if crossed else " it did"
-            direction = (
-                ("after" if twin.row > made.row else "before")
-                if crossed
-                else ("later than" if twin.row > made.row else "earlier than")
-            )
-            kind, key = "tool_reordered", frozenset([made, *crossed[:1]])
-            message = f"now calls {made.call.name} {direction}{other_name}"
+        is_later = twin.row > made.row
+        if crossed:
+            kind, key = "tool_reordered", frozenset([made, crossed[0]])
+            message = f"now calls {made.call.name} {'after' if is_later else 'before'} {crossed[0].call.name}"
+        elif not (parted or joined):
+            kind, key = "tool_reordered", frozenset([made])
+            message = f"now calls {made.call.name} {'later' if is_later else 'earlier'} than it did"
         elif parted:
             kind, key = "became_sequential", frozenset([made.step])
             message = f"parallel calls became sequential turns: {', '.join(was_with)}"
@@ -208,19 +201,11 @@ def result_finding(old: Any, new: Any, rules: Rules, **where: Any) -> Finding | 
 def _parsed(result: str) -> Any:
     value = structured(result)
     # Gemini takes only an object, so its clients wrap any other result in one.
-    if (
-        isinstance(value, dict)
-        and len(value) == 1
-        and next(iter(value)) in ("result", "output", "return_value", "content")
-    ):
+    if isinstance(value, dict) and len(value) == 1 and next(iter(value)) in _WRAPPING_FIELDS:
         (inner,) = value.values()
-        return (
-            _parsed(inner)
-            if isinstance(inner, str)
-            else inner
-            if isinstance(inner, dict | list)
-            else canonical(inner).decode()
-        )
+        if isinstance(inner, str):
+            return _parsed(inner)
+        return inner if isinstance(inner, dict | list) else canonical(inner).decode()
     return result.strip() if value is NOT_JSON else value
 
 

@@ -29,12 +29,17 @@ def totals_of(steps: list[Step], recorded_at: str | None, prices: Prices | None)
 def shown(measure: str, value: Any) -> str:
     if value is None:
         return "unknown"
-    return f"{value:,}" if measure == "tokens" else dollars(value) if measure == "cost" else f"{value:.2f} s"
+    if measure == "latency":
+        return f"{value:.2f} s" if value >= 1 else f"{value * 1000:.0f} ms"
+    return dollars(value) if measure == "cost" else f"{value:,}"
+
+
+def rise(old: Any, new: Any) -> str:
+    return f"{(new - old) / old:+.0%}" if old and new is not None and new != old else ""
 
 
 def change(measure: str, old: Any, new: Any) -> str:
-    percent = f" ({(new - old) / old:+.0%})" if old and new is not None and new != old else ""
-    return f"{shown(measure, old)} -> {shown(measure, new)}{percent}"
+    return f"{shown(measure, old)} -> {shown(measure, new)}" + (f" ({percent})" if (percent := rise(old, new)) else "")
 
 
 def over_limits(old: Totals, new: Totals, rules: Rules) -> Iterator[Finding]:

@@ -5,19 +5,16 @@ import re
 from collections.abc import Container, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from email.parser import HeaderParser
-from email.utils import collapse_rfc2231_value
 from functools import lru_cache
-from hashlib import sha256
 from typing import NamedTuple
-from urllib.parse import parse_qsl, urlsplit
+from urllib.parse import urlsplit
 
 from tapeseal import wire
 from tapeseal._addresses import is_loopback
 from tapeseal.cassette.shapes import is_secret_name
-from tapeseal.cassette.values import Json, parse
+from tapeseal.cassette.values import Json
+from tapeseal.http.bodies import stored_body
 from tapeseal.http.compression import decompress
-from tapeseal.tape.normal import grouped
 
 # `anthropic-version` is not here: it moves with the SDK, and an upgrade must not outdate every cassette.
 _BEHAVIOUR = frozenset(
@@ -32,7 +29,6 @@ _AWS_PLUMBING = re.compile(
     "x-amz-(?:date|content-sha256|user-agent|api-version|region-set|checksum|sdk-|trailer|decoded-|id-2|request-id|cf-|crc32)"
 )
 _MACHINE_GRANTS = ("client_credentials", "refresh_token", "jwt-bearer", "token-exchange")
-_LONGEST_TEXT = 64 * 1024
 
 
 class Target(NamedTuple):
@@ -92,7 +88,7 @@ class Sent:
         if "content-encoding" in self.headers:
             with suppress(ValueError):
                 body = decompress(body, self.headers["content-encoding"], whole=True)
-        return request | _body(body, self.headers.get("content-type", ""), as_json) if body else request
+        return request | stored_body(body, self.headers.get("content-type", ""), as_json) if body else request
 
 
 def _role(header: str) -> str | None:
@@ -122,47 +118,3 @@ def is_token_exchange(request: Json) -> bool:
     """A client fetching its own credentials. Whether it does depends on the machine, not on the code under test."""
     fields = request.get("form", request.get("body"))
     return isinstance(fields, dict) and str(fields.get("grant_type", "")).endswith(_MACHINE_GRANTS)
-
-
-def _body(body: bytes, content_type: str, as_json: bool) -> Json:
-    if as_json and body[:64].lstrip()[:1] in (b"{", b"["):
-        try:
-            return {"body": parse(body)}
-        except ValueError:
-            pass
-    with suppress(ValueError):
-        if content_type.lower().startswith("multipart/"):
-            return {"parts": _parts(body, content_type)}
-        if content_type.lower().startswith("application/x-www-form-urlencoded"):
-            return {
-                "form": grouped(parse_qsl(body.decode(), keep_blank_values=True, strict_parsing=True, errors="strict"))
-            }
-    return _content(body)
-
-
-def _content(data: bytes) -> Json:
-    """Short text as it is. Anything else only has to be recognised again, so its digest will do."""
-    if len(data) <= _LONGEST_TEXT and b"\0" not in data:
-        with suppress(UnicodeDecodeError):
-            return {"text": data.decode()}
-    return {"sha256": sha256(data).hexdigest(), "size": len(data)}
-
-
-def _parts(body: bytes, content_type: str) -> list[Json]:
-    """The parts without their boundary, which is random."""
-    boundary = HeaderParser().parsestr(f"content-type: {content_type}").get_boundary()
-    pieces = (b"\r\n" + body).split(f"\r\n--{boundary}".encode())
-    if not boundary or len(pieces) < 2 or not pieces[-1].startswith(b"--"):
-        raise ValueError("not multipart")
-    parts = []
-    for piece in pieces[1:-1]:
-        head, _, data = piece.partition(b"\r\n\r\n")
-        headers = HeaderParser().parsestr(head.decode().lstrip())
-        name = headers.get_param("name", header="content-disposition")
-        fields = {
-            "name": name and collapse_rfc2231_value(name),
-            "filename": headers.get_filename(),
-            "contentType": headers["content-type"],
-        }
-        parts.append({key: str(value) for key, value in fields.items() if value} | _content(data))
-    return parts

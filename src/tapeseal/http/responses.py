@@ -15,6 +15,7 @@ from tapeseal.http.requests import Target, is_aws_argument
 from tapeseal.tape.calls import Outcome
 from tapeseal.tape.turns import read_wire, response_json
 from tapeseal.types import Response
+from tapeseal.wire.retry_after import retry_after
 
 _KEPT = frozenset(
     {
@@ -120,15 +121,8 @@ def served(stored: Json, user_agent: str) -> Served:
             headers.setdefault("content-length", str(len(chunks[0])))
     status = stored["status"]
     retried = status in (408, 409, 429) or status >= 500 or headers.get("x-should-retry") == "true"
-    # The SDKs put this header first. Zero would send them back to their own back-off.
-    if retried and not ("OpenAI" in user_agent and _wait(headers) > _LONGEST_OPENAI_WAIT):
+    # Asked to wait long, the openai SDK gives up. Shortening that wait would make it send a call too many.
+    if retried and not ("OpenAI" in user_agent and (retry_after(headers) or 0) > _LONGEST_OPENAI_WAIT):
+        # The SDKs put this header first. Zero would send them back to their own back-off.
         headers["retry-after-ms"] = "1"
     return Served(status, list(headers.items()), chunks)
-
-
-def _wait(headers: Mapping[str, str]) -> float:
-    """Asked to wait long, the openai SDK gives up. Shortening that wait would make it send a call too many."""
-    for name, per_second in (("retry-after-ms", 1000), ("retry-after", 1)):
-        with suppress(KeyError, ValueError):
-            return float(headers[name]) / per_second
-    return 0

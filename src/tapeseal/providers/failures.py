@@ -1,14 +1,11 @@
 """A vendor's failure as a `ProviderError` that says what to do."""
 
-import math
-import time
 from collections.abc import Mapping
-from contextlib import suppress
-from email.utils import parsedate_to_datetime
 from urllib.parse import urlsplit
 
 from tapeseal.cassette.redaction import Redactor
 from tapeseal.errors import ProviderError, TapesealError
+from tapeseal.wire.retry_after import retry_after
 
 _LONGEST_SNIPPET = 500
 _HINTS = {
@@ -71,14 +68,3 @@ class Failures:
         message += f"\nHint: {hint}" + ("." if wait is None else f" (the vendor asks for {wait:g} s).")
         details = {"provider": self._provider, "status": status, "body": snippet, "hint": hint, "retry_after": wait}
         return ProviderError(message, reason=reason, **details)  # type: ignore[arg-type]
-
-
-def retry_after(headers: Mapping[str, str]) -> float | None:
-    """In seconds, from milliseconds, seconds or a date."""
-    for name, per_second in (("retry-after-ms", 1000), ("retry-after", 1)):
-        with suppress(KeyError, ValueError):
-            if math.isfinite(wait := float(headers[name]) / per_second) and wait >= 0:
-                return wait
-    with suppress(KeyError, ValueError, OverflowError):
-        return max(parsedate_to_datetime(headers["retry-after"]).timestamp() - time.time(), 0)
-    return None

@@ -17,7 +17,8 @@ from tapeseal.runtime.engine.interrupts import Decision, Question
 from tapeseal.runtime.engine.ledger import Counter
 from tapeseal.runtime.engine.limits import Limit, Retries, Timeout
 from tapeseal.runtime.engine.policies import Allow, Attempt, Deny, Interrupt, max_cycles, max_depth, max_loops
-from tapeseal.runtime.engine.running import GraphResult, Step
+from tapeseal.runtime.engine.running import GraphResult
+from tapeseal.runtime.engine.step import Step
 
 __all__ = [
     "Access",

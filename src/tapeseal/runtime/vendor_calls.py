@@ -20,18 +20,9 @@ def clamped(
     home = f"{getattr(function, '__module__', '')}.{getattr(function, '__qualname__', '')}".lower()
     if given := [name for name in _FLAT if isinstance(params.get(name), int)]:
         return args, params | {name: _least(params[name], cap) for name in given}
-    nested = (
-        ("options", "num_predict")
-        if "ollama" in home
-        else ("config", "max_output_tokens")
-        if "contents" in params
-        else ("inferenceConfig", "maxTokens")
-        if "modelId" in params
-        else None
-    )
     if "embed" in home or "moderation" in home or "count_tokens" in home:
         return args, params
-    if nested is not None:
+    if nested := _nested_place(home, params):
         holder = params.get(nested[0]) or {}
         change = {nested[1]: _least(_get(holder, nested[1]), cap)}
         return args, params | {
@@ -42,6 +33,15 @@ def clamped(
     return args, params | {
         "max_completion_tokens" if "messages" in params and "responses" not in home else "max_output_tokens": cap
     }
+
+
+def _nested_place(home: str, params: dict[str, Any]) -> tuple[str, str] | None:
+    """Ollama, Gemini and Bedrock each keep the limit inside another parameter."""
+    if "ollama" in home:
+        return "options", "num_predict"
+    if "contents" in params:
+        return "config", "max_output_tokens"
+    return ("inferenceConfig", "maxTokens") if "modelId" in params else None
 
 
 def clamped_request(request: Request, cap: int | None) -> Request:

@@ -40,6 +40,11 @@ def place_of(file: Path, command: Callable[[str], str]) -> Place:
     return Place(path, path.stem, path.parent / SIDE_FOLDER, path.stem, command)
 
 
+def keep_out_of_git(folder: Path) -> None:
+    if not (folder / ".gitignore").exists():
+        storage.write_file(folder / ".gitignore", b"*\n")
+
+
 class Reel:
     def __init__(self, place: Place, options: Options, *, load: bool = True) -> None:
         self.place = place
@@ -116,9 +121,7 @@ class Reel:
         return f"{session.source} was left untouched. Read this run's take with: tapeseal show {storage.shown(path)}"
 
     def side_path(self, part: str, suffix: str) -> Path:
-        ignore_file = self.place.side_folder / ".gitignore"
-        if not ignore_file.exists():
-            storage.write_file(ignore_file, b"*\n")
+        keep_out_of_git(self.place.side_folder)
         return self.place.side_folder / part / (self.place.side_name + suffix)
 
     def _load(self, options: Options) -> Cassette | None:

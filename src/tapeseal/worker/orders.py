@@ -11,12 +11,12 @@ from tapeseal.errors import ProviderError
 from tapeseal.providers import AnthropicProvider, EchoProvider, OllamaProvider, OpenAIProvider
 from tapeseal.providers.adapter import Adapter
 from tapeseal.providers.wrappers.attempts import Fallback, Retry
-from tapeseal.providers.wrappers.base import Ask, Steps, Wrapper, steps_of
+from tapeseal.providers.wrappers.base import Ask, Steps, Stepwise, steps_of
 from tapeseal.providers.wrappers.checking import Guardrails, JsonOutput
 from tapeseal.providers.wrappers.parallel import FanOut, Race
 from tapeseal.providers.wrappers.timeouts import TokenTimeout
-from tapeseal.tape.providers import TapedProvider
 from tapeseal.tape.session import Session
+from tapeseal.tape.taped import TapedProvider
 from tapeseal.types import Message, Provider, Request, ToolSpec
 from tapeseal.worker.messages import ModelSpec, Order, Submit
 
@@ -53,7 +53,7 @@ class Vendors:
             await adapter.aclose()
 
 
-class _Model(Wrapper):
+class _Model(Stepwise):
     """Made only when it is asked, so that a missing key is one model's failure and a fallback can follow."""
 
     def __init__(self, vendors: Vendors, spec: ModelSpec, on_token: Callable[[], None]) -> None:

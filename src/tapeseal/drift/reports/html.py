@@ -7,7 +7,7 @@ from importlib.resources import files
 from tapeseal._words import clip, printable
 from tapeseal.drift.behaviour import call_text, stop_of
 from tapeseal.drift.findings import OUTCOMES, DriftReport, Totals
-from tapeseal.drift.measures import shown
+from tapeseal.drift.measures import rise, shown
 from tapeseal.drift.reports.suite import Suite, lead, verdict_lines
 from tapeseal.drift.steps import Step
 
@@ -82,8 +82,7 @@ def _chart(totals: tuple[Totals, Totals]) -> str:
                 f"<span>{shown(name, value)}</span>"
                 for side, value in (("old", old), ("new", new))
             )
-            change = f" {(new - old) / old:+.0%}" if old and new is not None else ""
-            figures.append(f"<figure><figcaption>{name}{change}</figcaption>{bars}</figure>")
+            figures.append(f"<figure><figcaption>{name} {rise(old, new)}</figcaption>{bars}</figure>")
     return f'<div class="chart">{"".join(figures)}</div>' if figures else ""
 
 

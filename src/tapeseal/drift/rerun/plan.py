@@ -15,7 +15,7 @@ from tapeseal.drift.rerun.models import Model
 from tapeseal.drift.steps import Step, steps_of
 from tapeseal.errors import TapesealError, UsageError
 from tapeseal.providers.prices import Prices
-from tapeseal.tape.reel import SIDE_FOLDER
+from tapeseal.tape.reel import SIDE_FOLDER, keep_out_of_git
 from tapeseal.types import Usage
 
 _BYTES_PER_TOKEN = 4
@@ -74,7 +74,7 @@ class Answers:
         return None
 
     def begin(self, waiting: list[Ask]) -> None:
-        storage.write_file(self._side / ".gitignore", b"*\n")
+        keep_out_of_git(self._side)
         storage.write_file(self._unfinished, b"")
         for ask in waiting:
             self._path(ask.key).unlink(missing_ok=True)

@@ -18,7 +18,7 @@ from tapeseal.drift.rerun.statistics import can_detect
 from tapeseal.drift.rules import Rules
 from tapeseal.errors import UsageError
 from tapeseal.providers.prices import dollars, total
-from tapeseal.tape.reel import SIDE_FOLDER
+from tapeseal.tape.reel import SIDE_FOLDER, keep_out_of_git
 
 
 class Rerun:
@@ -84,7 +84,7 @@ class Rerun:
             ask.model.provider(ask.format)  # A missing key shows before anything is sent.
         self._answers.begin(self.waiting)
         if self.out.parts[:1] == (SIDE_FOLDER,):
-            Path(SIDE_FOLDER, ".gitignore").write_text("*\n")
+            keep_out_of_git(Path(SIDE_FOLDER))
         asker = Asker(self._answers, self._rules.prices, max_cost, progress)
         try:
             asyncio.run(self._ask(asker, concurrency))

@@ -109,15 +109,9 @@ def _body(side: Any) -> bytes:
             return dumps(body) if kind == "json" else bytes.fromhex(str(body))
     if isinstance(body, list) and body and all(isinstance(piece, bytes) for piece in body):
         return b"".join(body)
-    return (
-        body
-        if isinstance(body, bytes)
-        else body.encode()
-        if isinstance(body, str)
-        else b""
-        if body is None
-        else dumps(body)
-    )
+    if isinstance(body, str | bytes):
+        return body.encode() if isinstance(body, str) else body
+    return b"" if body is None else dumps(body)
 
 
 def _decoded(body: bytes, headers: dict[str, str]) -> bytes:

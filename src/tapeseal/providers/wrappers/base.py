@@ -31,7 +31,20 @@ class Ask:
         return replace(self, mode="watched") if self.mode == "whole" else self
 
 
-class Wrapper(ABC):
+class Stepwise(ABC):
+    """A provider that answers an `Ask` itself."""
+
+    @abstractmethod
+    def _steps(self, ask: Ask) -> Steps: ...
+
+    async def turn(self, request: Request) -> Response:
+        return await answer_of(self, Ask(request, "whole"))
+
+    def stream(self, request: Request) -> Steps:
+        return self._steps(Ask(request, "live"))
+
+
+class Wrapper(Stepwise):
     def __init__(self, *providers: Provider) -> None:
         if not providers:
             raise UsageError(f"{type(self).__name__} takes one or more providers")
@@ -43,18 +56,9 @@ class Wrapper(ABC):
             return getattr(self._inner, name)
         raise AttributeError(name)
 
-    @abstractmethod
-    def _steps(self, ask: Ask) -> Steps: ...
-
     def _shaping(self) -> Any:
         """The settings that decide which answers pass, as JSON. On a tape they count as part of the request."""
         return None
-
-    async def turn(self, request: Request) -> Response:
-        return await answer_of(self, Ask(request, "whole"))
-
-    def stream(self, request: Request) -> Steps:
-        return self._steps(Ask(request, "live"))
 
     async def aclose(self) -> None:
         """Close every provider inside, even if one fails to."""
@@ -70,7 +74,7 @@ class Wrapper(ABC):
 
 
 def steps_of(provider: Provider, ask: Ask) -> aclosing[Steps]:
-    return aclosing(provider._steps(ask) if isinstance(provider, Wrapper) else _plain_steps(provider, ask))
+    return aclosing(provider._steps(ask) if isinstance(provider, Stepwise) else _plain_steps(provider, ask))
 
 
 async def answer_of(provider: Provider, ask: Ask) -> Response:

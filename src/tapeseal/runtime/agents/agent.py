@@ -10,7 +10,7 @@ from tapeseal.runtime.agents.returns import as_text, plain
 from tapeseal.runtime.agents.tools import READ_ONLY, Tool
 from tapeseal.runtime.budget import Budget
 from tapeseal.runtime.engine.levels import Level, Rule
-from tapeseal.runtime.engine.running import Step
+from tapeseal.runtime.engine.step import Step
 from tapeseal.types import Message, Provider, require_provider
 
 OnToolError = Literal["tell", "raise", "answer", "synthesize"]

@@ -15,7 +15,7 @@ from tapeseal.runtime.engine import journal
 from tapeseal.runtime.engine.actions import Work
 from tapeseal.runtime.engine.events import EventName
 from tapeseal.runtime.engine.frames import Frame
-from tapeseal.runtime.engine.running import Step
+from tapeseal.runtime.engine.step import Step
 from tapeseal.tape.results import argument
 from tapeseal.types import ToolCall
 
@@ -57,10 +57,10 @@ class Dispatcher:
         outcome = Dispatched()
         name, arguments = call.name, None if call.unparsed else call.arguments
         tool = self.tools.get(name)
-        if tool is None or tool not in offered:
-            reason = (
-                "unknown tool" if tool is None else "hidden from the model" if tool._hidden else "its policy is not met"
-            )
+        if tool is None:
+            return outcome.refuse(EventName.TOOL_REJECTED, name, arguments, "unknown tool")
+        if tool not in offered:
+            reason = "hidden from the model" if tool._hidden else "its policy is not met"
             return outcome.refuse(EventName.TOOL_REJECTED, name, arguments, reason)
         for hop in range(self.max_hops + 1):
             await self._call(tool, arguments, outcome)

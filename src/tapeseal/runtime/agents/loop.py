@@ -15,7 +15,7 @@ from tapeseal.runtime.agents.trace import shared_by
 from tapeseal.runtime.budget import BudgetSnapshot, Spending
 from tapeseal.runtime.engine.actions import Work
 from tapeseal.runtime.engine.events import EventName
-from tapeseal.runtime.engine.running import Step
+from tapeseal.runtime.engine.step import Step
 from tapeseal.runtime.vendor_calls import clamped_request
 from tapeseal.tape.provider_entries import History, identity_of, name_of
 from tapeseal.tape.turns import to_json

@@ -14,7 +14,7 @@ from tapeseal.runtime.agents.loop import AgentResult
 from tapeseal.runtime.agents.trace import shared_by
 from tapeseal.runtime.engine.events import EventName
 from tapeseal.runtime.engine.graph import Edge, Graph, as_edge
-from tapeseal.runtime.engine.running import Step
+from tapeseal.runtime.engine.step import Step
 from tapeseal.types import Message
 
 # It goes into prompts, so changing it would outdate users' cassettes.

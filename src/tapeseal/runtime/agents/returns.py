@@ -52,15 +52,11 @@ def unpacked(value: Any) -> Any:
     tag = value.get(_TAG) if isinstance(value, dict) else None
     if tag == "Pointer":
         return Pointer(str(value.get("tool")), value.get("arguments", {}), reason=value.get("reason"))
-    if tag is None:
-        return value
-    return (
-        Final(value.get("answer"))
-        if tag == "Final"
-        else Observation(value.get("data"))
-        if tag == "Observation"
-        else value.get("data")
-    )
+    if tag == "Final":
+        return Final(value.get("answer"))
+    if tag == "Observation":
+        return Observation(value.get("data"))
+    return value if tag is None else value.get("data")
 
 
 def as_text(value: Any) -> str:
@@ -92,12 +88,7 @@ def plain(value: Any, inside: tuple[int, ...] = ()) -> Any:
             value.model_dump(mode="json") if isinstance(value, BaseModel) else to_jsonable_python(value), inside
         )
     except (ValueError, TypeError):
-        text = str(value)
+        if hasattr(value, "tolist"):
+            return plain(value.tolist(), inside)
         # A default repr holds an address, which would change the prompt in every run.
-        return (
-            plain(value.tolist(), inside)
-            if hasattr(value, "tolist")
-            else f"<{type(value).__name__}>"
-            if " at 0x" in text
-            else plain(text)
-        )
+        return f"<{type(value).__name__}>" if " at 0x" in (text := str(value)) else plain(text)

@@ -11,7 +11,7 @@ from tapeseal.runtime.agents.memory import InMemoryStore, Memory
 from tapeseal.runtime.agents.returns import plain
 from tapeseal.runtime.builtin.access import Access
 from tapeseal.runtime.engine.events import Event
-from tapeseal.runtime.engine.running import Step
+from tapeseal.runtime.engine.step import Step
 
 
 class Trace(Sequence[Event]):

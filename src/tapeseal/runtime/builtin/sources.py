@@ -19,6 +19,8 @@ import httpx
 from tapeseal.cassette.storage import as_utf8
 from tapeseal.runtime.builtin.access import Access
 
+MOST_ITEMS = 100
+"""Of any one kind, in what a tool returns."""
 _MOST_REDIRECTS = 5
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 
@@ -131,13 +133,9 @@ def _sniffed(data: bytes) -> str:
     start = data[:256].lstrip().lower()
     if start.startswith((b"<!doctype html", b"<html")):
         return "text/html"
-    return (
-        "application/octet-stream"
-        if b"\0" in start
-        else "application/json"
-        if start[:1] in (b"{", b"[")
-        else "text/plain"
-    )
+    if b"\0" in start:
+        return "application/octet-stream"
+    return "application/json" if start[:1] in (b"{", b"[") else "text/plain"
 
 
 async def _fetch(access: Access, method: str, url: str, body: bytes | None, limit: int) -> Source:

@@ -10,7 +10,8 @@ from tapeseal.cassette.values import parse
 from tapeseal.errors import ToolArgumentError
 from tapeseal.runtime.agents.returns import as_text
 from tapeseal.runtime.agents.tools import ToolContext
-from tapeseal.runtime.builtin import parsing, sources
+from tapeseal.runtime.builtin import json_values, pages, sources, tables
+from tapeseal.runtime.builtin.passages import passages
 
 Where = Annotated[str, Field(description="A file's path, or an http(s) URL")]
 _START = 2000
@@ -36,24 +37,22 @@ async def extract(
     ] = None,
 ) -> Any:
     """Return the readable text of a file or URL, or only the part that a selector picks."""
-    return await _parsed(
-        given, source, lambda found: parsing.part_of(found, selector) if selector else parsing.readable(found)
-    )
+    return await _parsed(given, source, lambda found: _part(found, selector) if selector else pages.readable(found))
 
 
 async def context(source: Where, given: ToolContext) -> Any:
     """Return the title, headings and links of an HTML or Markdown document."""
-    return await _parsed(given, source, parsing.outline)
+    return await _parsed(given, source, pages.outline)
 
 
 async def sense(source: Where, given: ToolContext) -> Any:
     """Describe the structure of a table (CSV or HTML) or of JSON: its columns or fields, and their types."""
-    return await _parsed(given, source, parsing.structure)
+    return await _parsed(given, source, _structure)
 
 
 async def dowse(source: Where, query: str, given: ToolContext, limit: Annotated[int, Field(ge=1, le=20)] = 5) -> Any:
     """Return the passages of a document that best match the words of a query."""
-    return await _parsed(given, source, lambda found: parsing.passages(parsing.readable(found), query, limit))
+    return await _parsed(given, source, lambda found: passages(pages.readable(found), query, limit))
 
 
 async def shape(
@@ -68,9 +67,9 @@ async def shape(
         form = parse(template)
     except ValueError:
         raise ToolArgumentError("template: not JSON") from None
-    if template.count("$") > parsing.MOST_ITEMS:
+    if template.count("$") > sources.MOST_ITEMS:
         raise ToolArgumentError("template: too many paths")
-    return await _parsed(given, source, lambda found: parsing.reshaped(form, parsing.json_of(found)))
+    return await _parsed(given, source, lambda found: json_values.reshaped(form, json_values.json_of(found)))
 
 
 async def act(
@@ -93,6 +92,18 @@ async def act(
         return {"written": len(data)}
     answer = await sources.send(access, action.upper(), target, data, _START)
     return {"status": answer.status, "start": answer.data.decode(errors="replace")}
+
+
+def _part(found: sources.Source, selector: str) -> Any:
+    if pages.is_html(found):
+        return pages.selected_texts(found, selector)
+    return json_values.at_path(json_values.json_of(found), selector)
+
+
+def _structure(found: sources.Source) -> dict[str, Any]:
+    if not pages.is_html(found) and ("json" in found.type or found.text().lstrip()[:1] in ("{", "[")):
+        return {"kind": "json", "structure": json_values.structure_of([json_values.json_of(found)], 0)}
+    return tables.structure_of(found)
 
 
 def _facts(found: sources.Source) -> dict[str, Any]:

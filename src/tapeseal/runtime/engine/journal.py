@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
@@ -182,6 +182,11 @@ def _timed_out(entry: Json) -> bool:
 def session_in_use() -> Session | None:
     session = scope.current()
     return None if session is None or session.models_only else session
+
+
+def busy(change: int) -> AbstractContextManager[None]:
+    session = session_in_use()
+    return nullcontext() if session is None else timeline_of(session).busy(change)
 
 
 def slot_for(subject: Subject, clock: Clock) -> Slot:

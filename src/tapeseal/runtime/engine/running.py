@@ -3,12 +3,10 @@
 import asyncio
 import inspect
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
-from tapeseal._clock import pause
 from tapeseal._tasks import together
 from tapeseal.errors import UsageError
 from tapeseal.runtime.engine import journal
@@ -16,10 +14,8 @@ from tapeseal.runtime.engine.actions import Core
 from tapeseal.runtime.engine.events import EventName, Visit
 from tapeseal.runtime.engine.frames import Frame
 from tapeseal.runtime.engine.graph import Graph, Map
-from tapeseal.runtime.engine.interrupts import Decision
-from tapeseal.runtime.engine.ledger import Counter
 from tapeseal.runtime.engine.policies import Attempt, Deny, resolve
-from tapeseal.runtime.engine.timeline import timeline_of
+from tapeseal.runtime.engine.step import Step
 
 _DEEPEST = 50
 _Item = TypeVar("_Item")
@@ -37,79 +33,6 @@ class GraphResult:
     """Whether a loop was still asking for another round when it reached its bound."""
 
 
-class Step:
-    """What a node's function is given."""
-
-    def __init__(self, _run: "GraphRun", _frame: Frame, _upstream: dict[str, Any], _earlier: Mapping[str, Any]) -> None:
-        self._run, self._core, self._frame, self._earlier = _run, _run.core, _frame, _earlier
-        self._children = 0
-        self.input = _run.input
-        """The graph's input."""
-        self.upstream = _upstream
-        """The outputs of the nodes whose edges led here."""
-        self.ancestry = _frame.ancestry
-        """This visit, after those that it is nested in."""
-        self.name, self.round = self.ancestry[-1].node, self.ancestry[-1].round
-        self.invocation_id = _frame.invocation.id
-
-    @property
-    def value(self) -> Any:
-        """The one upstream output; a dict of them at a join; the graph's input at its start."""
-        return dict(self.upstream) if len(self.upstream) > 1 else next(iter(self.upstream.values()), self.input)
-
-    @property
-    def outputs(self) -> dict[str, Any]:
-        """The outputs of all nodes that must have run before this one. Parallel branches are not among them."""
-        topology, outputs = self._run.graph._topology, self._run.outputs
-        settled, anywhere = topology.ancestors(self.name, forward_only=True), topology.ancestors(self.name)
-        group = self._run.group_of[self.name]
-        known = {
-            name: outputs[name]
-            for name in anywhere
-            if name in outputs and (name in settled or self._run.group_of[name] != group)
-        }
-        known = {**self._earlier, **known}
-        return {name: known[name] for name in self._run.graph._nodes if name in known}
-
-    async def call(self, key: str, /, *args: Any, **kwargs: Any) -> Any:
-        """Make the action registered for `key`, or the function that is the first of `args`."""
-        return await self._core.call(self._frame, key, *args, **kwargs)
-
-    async def run(self, graph: Graph, input: Any = None) -> GraphResult:
-        """Run a graph inside this node, under this node's policies."""
-        with _busy(-1):
-            return await self._child(graph, input).run()
-
-    def spawn(self, graph: Graph, input: Any = None) -> "asyncio.Task[GraphResult]":
-        """The same, in the background. The whole run waits for it, and its failure is only an event."""
-        task = asyncio.create_task(self._child(graph, input).run())
-        self._frame.invocation.background.append(task)
-        return task
-
-    async def interrupt(self, payload: Any = None) -> Decision:
-        """Ask the engine's handler. A denial is raised."""
-        return await self._core.ask(self._frame, f"node:{self.name}", payload)
-
-    def counters(self, key: str | None = None) -> list[Counter]:
-        """The limits that an action of this key would meet here, or all that are in reach."""
-        now = self._core.now()
-        return [tally.counter(now) for tally in self._core.tallies(self._frame, key, now)]
-
-    def emit(self, name: str, /, **data: Any) -> None:
-        """An event of your own, named `x.` and `name`."""
-        self._core.emit(self._frame, f"x.{name.removeprefix('x.')}", **data)
-
-    async def sleep(self, seconds: float) -> None:
-        """Wait on the engine's clock. Replay does not."""
-        await pause(self._core.clock, seconds)
-
-    def _child(self, graph: Graph, input: Any) -> "GraphRun":
-        self._children += 1
-        return GraphRun(
-            self._core, replace(self._frame, path=f"{self._frame.path}[{self._children - 1}]"), graph, input
-        )
-
-
 class GraphRun:
     def __init__(self, core: Core, outer: Frame, graph: Graph, input: Any) -> None:
         if not isinstance(graph, Graph):
@@ -123,6 +46,9 @@ class GraphRun:
         """The output on each edge that has fired."""
         self._ends: set[str] = set()
         self._exhausted = False
+
+    def nested(self, frame: Frame, graph: Graph, input: Any) -> "GraphRun":
+        return GraphRun(self.core, frame, graph, input)
 
     async def run(self) -> GraphResult:
         graph, topology = self.graph, self.graph._topology
@@ -222,7 +148,7 @@ class GraphRun:
         step = Step(self, frame, upstream, earlier)
         self.core.emit(frame, EventName.NODE_START, round=visits)
         try:
-            with _busy(1):
+            with journal.busy(1):
                 if isinstance(run, Graph):
                     output = (await step.run(run, step.value)).output
                 elif isinstance(run, Map):
@@ -260,7 +186,7 @@ async def _mapped(node: Map, step: Step) -> list[Any]:
         items = node.over(items) if callable(node.over) else items[node.over]
     if not isinstance(items, Iterable) or isinstance(items, str | bytes | Mapping):
         raise UsageError(f"node {step.name} maps over a list, but got {type(items).__name__}")
-    with _busy(-1):
+    with journal.busy(-1):
         results = await together([step._child(node.graph, item).run for item in items], node.concurrency)
     return [result.output for result in results]
 
@@ -278,8 +204,3 @@ async def _in_order(
         done[item].set()
 
     await together([partial(when_ready, item) for item in items])
-
-
-def _busy(change: int) -> AbstractContextManager[None]:
-    session = journal.session_in_use()
-    return nullcontext() if session is None else timeline_of(session).busy(change)
