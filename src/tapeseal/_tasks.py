@@ -1,11 +1,16 @@
 """Running things side by side, and leaving nothing behind."""
 
 import asyncio
+import contextvars
 import inspect
+import os
 from collections.abc import Awaitable, Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from typing import Any, TypeVar
 
 _Result = TypeVar("_Result")
+_MOST_THREADS = 256
 
 
 async def together(jobs: Sequence[Callable[[], Awaitable[_Result]]], limit: int | None = None) -> list[_Result]:
@@ -56,8 +61,24 @@ def is_async(function: Callable[..., Any]) -> bool:
 
 async def invoke(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     """Call a function of either kind. A sync one runs in a thread, so that it cannot block the loop."""
-    result = function(*args, **kwargs) if is_async(function) else await asyncio.to_thread(function, *args, **kwargs)
+    result = function(*args, **kwargs) if is_async(function) else await _in_thread(partial(function, *args, **kwargs))
     return await result if inspect.isawaitable(result) else result
+
+
+def _in_thread(job: Callable[[], _Result]) -> Awaitable[_Result]:
+    def run() -> _Result:
+        try:
+            return job()
+        except StopIteration as error:  # No future can hold it, so its caller would wait for ever.
+            raise RuntimeError("the function raised StopIteration") from error
+
+    return asyncio.get_running_loop().run_in_executor(_threads(os.getpid()), contextvars.copy_context().run, run)
+
+
+@cache
+def _threads(process: int) -> ThreadPoolExecutor:
+    """The loop's own pool is sized for computing, and these mostly wait. A forked child needs its own."""
+    return ThreadPoolExecutor(_MOST_THREADS, "tapeseal")
 
 
 async def close(resource: object) -> None:

@@ -83,7 +83,8 @@ class DriftError(TapesealError):
 class ProviderError(TapesealError):
     """A provider could not answer.
 
-    `reason` is `"status"`, `"answer"` (an error or nonsense inside a 200), `"timeout"` or `"connection"`.
+    `reason` is `"status"`, `"answer"` (an error or nonsense inside a 200), `"timeout"` or `"connection"`;
+    or in an agent `"denied"` or `"limit"`, for a call that the engine did not let a wrapper make.
     `body` is the start of what the vendor said, and `retry_after` is in seconds.
     """
 

@@ -291,3 +291,18 @@ def test_each_loop_closes_its_own_client(server):
         return provider._own.get()
 
     assert [asyncio.run(run()).is_closed() for _ in range(2)] == [True, True]
+
+
+@pytest.mark.parametrize(
+    ("first", "rest"),
+    [("[1,0,0,0,0", ",0,0,0,0,2]"), ("|a|b|\n|---", "|---|"), ("She sang: la la la la ", "la la la la, and left")],
+)
+async def test_text_that_repeats_itself_at_the_cut_is_asked_afresh(first, rest):
+    inner = Pieces([first, CUT], [rest], [first, rest])
+    assert await streamed(Retry(inner, resume=True, base_delay=0)) == first + rest
+    assert inner.requests[-1] == ASK
+
+
+@pytest.mark.parametrize("text", ["[1] is a note, and so is [2]", '["a", "b"]'])
+async def test_strict_tells_footnotes_from_json(text):
+    assert await said(Guardrails(Pieces([text]), "strict")) == text

@@ -7,6 +7,7 @@ from datetime import timedelta
 
 import pytest
 
+from support.helpers import user
 from support.runs import costing
 from tapeseal.errors import (
     ActionTimeoutError,
@@ -359,3 +360,57 @@ async def test_one_stream_tells_it_all_and_a_broken_subscriber_changes_nothing(c
     assert [event.stamp for event in heard] == sorted({event.stamp for event in heard})
     assert (len({(event.invocation_id, event.graph_id) for event in heard}), heard[2].node) == (1, "n")
     assert ("private" in str(heard), "ZeroDivisionError" in caplog.text) == (False, True)
+
+
+async def test_a_sync_action_that_raises_stop_iteration_fails_and_does_not_hang():
+    with pytest.raises(RuntimeError, match="StopIteration"):
+        await asyncio.wait_for(Engine().call("api", lambda: next(iter(()))), 10)
+
+
+async def test_many_sync_actions_run_at_once():
+    engine, barrier = Engine(), threading.Barrier(40, timeout=10)
+    assert sorted(await asyncio.gather(*(engine.call("api", barrier.wait) for _ in range(40)))) == list(range(40))
+
+
+@pytest.mark.parametrize(
+    ("make", "said"),
+    [
+        (lambda: Limit("tokens", 2), "would count nothing"),
+        (lambda: Limit("calls", 2, key="llm:*"), "covers all under it"),
+        (lambda: Timeout(2, key="llm:"), "joined by colons"),
+        (lambda: Retries(2, key="*"), "joined by colons"),
+        (lambda: Limit("calls", 2, raisable_by={"lead": "50"}), "the ceiling of lead"),
+    ],
+)
+def test_a_rule_that_could_never_apply_is_refused(make, said):
+    with pytest.raises(UsageError, match=said):
+        make()
+
+
+async def test_cost_and_context_read_an_sdks_answer(client):
+    engine = Engine(policies=[Limit("cost", 1, key="llm"), Limit("context", 999, key="llm")])
+    answer = await engine.call("llm", client.chat.completions.create, model="gpt-4o", messages=[user("Hi")])
+    cost, context = engine.counters()
+    assert cost.used > 0 and context.used == answer.usage.total_tokens
+    with pytest.warns(TapesealWarning, match="cannot read str"):
+        await engine.call("llm", str)
+
+
+async def test_a_handler_may_act_although_the_limit_is_spent():
+    async def approve(question):
+        return Decision.raise_limit(await question.call("ask", lambda: 5), by="lead")
+
+    engine = Engine(policies=[Limit("calls", 0, raisable_by={"lead": 5})], on_interrupt=approve, interrupt_timeout=5)
+    assert await engine.call("api", lambda: "ran") == "ran"
+
+
+async def test_branches_share_a_denial():
+    asked = []
+
+    async def refuse(question):
+        asked.append(await asyncio.sleep(0))
+        return Decision.deny("no more")
+
+    engine = Engine(policies=[Limit("calls", 0, raisable_by={"lead": 5})], on_interrupt=refuse)
+    errors = await asyncio.gather(*(engine.call("api", str) for _ in range(5)), return_exceptions=True)
+    assert (len(asked), [error.reason for error in errors]) == (1, ["no more"] * 5)

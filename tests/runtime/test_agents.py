@@ -6,7 +6,7 @@ import threading
 import pytest
 
 from support.runs import answer, call, costing
-from tapeseal import Message, Usage
+from tapeseal import Message, ToolCall, Usage
 from tapeseal.errors import DeniedError, LimitExceededError, ProviderError, ToolArgumentError, ToolError, UsageError
 from tapeseal.providers import EchoProvider, ScriptedProvider
 from tapeseal.runtime import (
@@ -289,3 +289,23 @@ async def test_mistakes_show_before_any_turn():
             make()
     with pytest.raises(UsageError, match="the plan names 'b'"):
         await Runtime([agent()]).run("Go", plan=Plan("a", [("a", "b")]))
+
+
+async def test_a_visit_with_no_budget_left_keeps_the_agents_last_answer():
+    agent = Agent("a", provider=ScriptedProvider(["first"]), tools=[], budget=Budget(max_turns=1))
+    result = await Runtime([agent]).run("Go", plan=Plan("a", [("a", "a")], max_visits=2))
+    assert [(visit.answer, visit.budget_exhausted) for visit in result.agents] == [("first", None), ("first", "turns")]
+
+
+async def test_a_method_can_be_a_tool():
+    class Shop:
+        stock = 7
+
+        @tool(description="How many are left")
+        def left(self, item: str) -> str:
+            return f"{self.stock} {item}"
+
+    script = ScriptedProvider([ToolCall(name="left", arguments={"item": "hats"}), "Done"])
+    result = await Runtime([Agent("a", provider=script, tools=[Shop().left])]).run("Go")
+    assert result.agents[0].messages[2].content == Shop().left("hats") == "7 hats"
+    assert script.requests[0].tools[0].parameters["required"] == ["item"]

@@ -1,3 +1,5 @@
+from functools import partial
+
 import ollama
 import pytest
 
@@ -108,3 +110,10 @@ def test_missing_usage_fails_open_or_closed():
     for wrong in ({"missing_usage": "open"}, {"max_turns": -1}):
         with pytest.raises(UsageError):
             Budget(**wrong)
+
+
+@pytest.mark.parametrize(("bound", "sent"), [(5000, 10), (5, 5)])
+def test_a_limit_bound_by_partial_is_clamped_too(client, server, bound, sent):
+    create = partial(client.chat.completions.create, model="gpt-4o", max_tokens=bound)
+    Budget(max_output_tokens=10).guard(create)(messages=[user("Hi")])
+    assert {name: value for name, value in server.requests[0].json.items() if "max" in name} == {"max_tokens": sent}

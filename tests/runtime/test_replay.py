@@ -2,14 +2,32 @@
 
 import asyncio
 import random
+from importlib import import_module
 
 import pytest
 
 from support.clock import FakeClock
 from support.helpers import cli, read, user
-from tapeseal import use_cassette
+from support.server import Reply
+from tapeseal import Message, Response, ToolCall, use_cassette
 from tapeseal.errors import ActionTimeoutError, CassetteError, DeniedError, LimitExceededError, ReplayMismatchError
-from tapeseal.runtime import Action, Decision, Deny, Edge, Engine, Graph, Limit, Map, Retries, Timeout
+from tapeseal.providers import ScriptedProvider
+from tapeseal.runtime import (
+    Action,
+    Agent,
+    Budget,
+    Decision,
+    Deny,
+    Edge,
+    Engine,
+    Graph,
+    Interrupt,
+    Limit,
+    Map,
+    Retries,
+    Runtime,
+    Timeout,
+)
 
 
 def random_run(seed, clock, live):
@@ -170,3 +188,71 @@ async def test_what_is_not_json_says_so(path):
     for function, arguments, said in ((id, [object()], "arguments are not JSON"), (object, [], "would not come back")):
         with pytest.raises(CassetteError, match=said), use_cassette(path, mode="record"):
             await Engine().call("a", function, *arguments)
+
+
+@pytest.mark.parametrize(("work", "exhausted"), [(1, None), (20, "timeout")])
+async def test_a_budgets_time_is_the_recorded_one(path, clock, work, exhausted):
+    async def slow() -> str:
+        await clock.sleep(work if mode == "record" else 0)
+        return "done"
+
+    for mode in ("record", "replay"):
+        with use_cassette(path, mode=mode):
+            for _ in range(2):
+                clock.time += 100
+                script = ScriptedProvider([ToolCall(name="slow"), "Done"])
+                agent = Agent("a", provider=script, tools=[slow], budget=Budget(timeout=10))
+                result = await Runtime([agent], engine=Engine(clock=clock)).run("Go")
+                assert (result.budget_exhausted, result.agents[0].spent.elapsed) == (exhausted, work)
+
+
+async def test_what_nested_actions_counted_is_counted_in_replay(path):
+    async def outer():
+        return [await engine.call("api", lambda: 2) for _ in range(3)]
+
+    for mode in ("record", "replay"):
+        engine = Engine(policies=[Limit("calls", 4), Limit("points", 9, key="api", window="day", measure=float)])
+        with use_cassette(path, mode=mode):
+            assert await engine.call("outer", outer) == [2, 2, 2]
+            with pytest.raises(LimitExceededError):
+                await engine.call("other", str)
+        assert [counter.used for counter in engine.counters()] == [4, 6]
+
+
+async def test_a_sleep_passes_the_time_and_the_events_that_it_did(path, clock):
+    async def work(step):
+        return await step.call("api", clock.sleep, 35)
+
+    async def poll(step):
+        job, polls = step.spawn(Graph({"work": work})), 0
+        while not job.done():
+            polls += 1
+            await step.sleep(10)
+        before = step.counters("api")[0].used
+        await step.sleep(60)
+        return polls, before, step.counters("api")[0].used
+
+    for mode in ("record", "replay"):
+        clock.slept.clear()
+        with use_cassette(path, mode=mode):
+            engine = Engine(policies=[Limit("calls", 5, window="minute")], clock=clock)
+            assert (await engine.run(Graph({"poll": poll}))).output == (4, 1, 0)
+    assert clock.slept == []
+
+
+async def test_a_decision_may_be_a_response(path):
+    canned = Response(message=Message(role="assistant", content="From a person"))
+    for mode, handler in (("record", lambda question: Decision.result(canned)), ("replay", None)):
+        agent = Agent("a", provider=ScriptedProvider([]), tools=[], policies=[lambda attempt: Interrupt()])
+        with use_cassette(path, mode=mode):
+            assert (await Runtime([agent], engine=Engine(on_interrupt=handler)).run("Go")).answer == "From a person"
+
+
+@pytest.mark.parametrize("library", ["httpx", "httpx2", "requests"])
+async def test_an_http_errors_response_comes_back(path, server, library):
+    server.handler = lambda seen: Reply(b'{"why": "gone"}', status=404, headers={"content-type": "application/json"})
+    for mode in ("record", "replay"):
+        with use_cassette(path, mode=mode), pytest.raises(Exception, match="404") as raised:
+            await Engine().call("api", lambda: import_module(library).get(server.url).raise_for_status())
+        assert (raised.value.response.status_code, raised.value.response.json()) == (404, {"why": "gone"})
+    assert len(server.requests) == 1

@@ -3,7 +3,7 @@
 from functools import cache
 from typing import Annotated, Any, Literal, NotRequired
 
-from pydantic import ConfigDict, Field, TypeAdapter, ValidationError, with_config
+from pydantic import ConfigDict, Field, Strict, TypeAdapter, ValidationError, with_config
 from typing_extensions import TypedDict
 
 from tapeseal.cassette.values import Json, spell
@@ -27,6 +27,16 @@ class Wire(TypedDict):
 
 
 @with_config(_STRICT)
+class Attempt(TypedDict):
+    """One of several model calls that wrappers made for an agent's turn."""
+
+    key: str
+    url: NotRequired[str]
+    model: NotRequired[str]
+    usage: NotRequired[dict[str, int]]
+
+
+@with_config(_STRICT)
 class _EntryV1(TypedDict):
     turnIndex: int
     kind: NotRequired[str]
@@ -43,6 +53,8 @@ class _EntryV1(TypedDict):
     channel: NotRequired[str]
     order: NotRequired[list[int]]
     times: NotRequired[list[float]]
+    counted: NotRequired[list[Annotated[tuple[str, float, dict[str, float]], Strict(False)]]]
+    attempts: NotRequired[list[Attempt]]
     rerunOf: NotRequired[int]
     optional: NotRequired[bool]
     provider: NotRequired[str]

@@ -47,7 +47,7 @@ def written_for(format_name: str, model: str, request: Request, *, stream: bool)
 
 class Adapter(ABC):
     name: str
-    format: str
+    _format: str
     """The wire format's name, which is also its key in `extra`."""
 
     def __init__(self, model: str, base_url: str, secret: str | None, /, **settings: Unpack[Settings]) -> None:
@@ -85,7 +85,7 @@ class Adapter(ABC):
 
     def _warm_up(self) -> None:
         """Do now what the first turn would otherwise be timed for."""
-        wire.codec(self.format).reader()
+        wire.codec(self._format).reader()
 
     async def __aenter__(self) -> Self:
         return self
@@ -112,15 +112,15 @@ class Adapter(ABC):
             name: value for name, value in self._defaults.items() if getattr(request, name) is None
         }
         if self._extra_body:
-            changes["extra"] = {**request.extra, self.format: self._extra_body | request.extra.get(self.format, {})}
-        written = written_for(self.format, self.model, request.model_copy(update=changes), stream=stream)
+            changes["extra"] = {**request.extra, self._format: self._extra_body | request.extra.get(self._format, {})}
+        written = written_for(self._format, self.model, request.model_copy(update=changes), stream=stream)
         for lost in written.lost:
             warnings.warn(f"{self.name}: {lost}", TapesealWarning, stacklevel=3)
         return written
 
     async def _exchange(self, written: "wire.Written", *, stream: bool) -> AsyncGenerator[Chunk]:
         deadline = asyncio.get_running_loop().time() + self._timeout
-        reader, received = wire.codec(self.format).reader(), []
+        reader, received = wire.codec(self._format).reader(), []
         async with aclosing(self._send(written.path, written.body)) as answer:
             head = await self._next(answer, deadline)
             assert isinstance(head, Head)
@@ -143,7 +143,7 @@ class Adapter(ABC):
             raise self._failures.refused(head.status, head.headers, text)
         rest = "".join(map(reader.feed, splitter.close())) if splitter and streamed else ""
         try:
-            response = reader.response() if streamed else wire.codec(self.format).read_response(text)
+            response = reader.response() if streamed else wire.codec(self._format).read_response(text)
         except wire.Unreadable:
             raise self._failures.unreadable(head.status, text) from None
         if response.error is not None:

@@ -41,4 +41,4 @@ def is_passing(error: ProviderError) -> bool:
     """Whether the same request may well succeed later."""
     if error.reason == "status":
         return error.status in (408, 409, 425, 429) or (error.status or 0) >= 500
-    return not isinstance(error, UsageError | ImportError)
+    return error.reason not in ("denied", "limit") and not isinstance(error, UsageError | ImportError)

@@ -33,7 +33,7 @@ class OllamaProvider(_Direct):
     """Ollama's own API. `base_url` defaults to `OLLAMA_HOST`, and then to Ollama's port on this machine."""
 
     name = "ollama"
-    format = "ollama_chat"
+    _format = "ollama_chat"
 
     def __init__(
         self, model: str = "", *, base_url: str | None = None, api_key: str | None = None, **settings: Unpack[Settings]
@@ -50,7 +50,7 @@ class GeminiProvider(_Direct):
     """The Gemini API."""
 
     name = "gemini"
-    format = "gemini"
+    _format = "gemini"
 
     def __init__(
         self, model: str = "", *, base_url: str | None = None, api_key: str | None = None, **settings: Unpack[Settings]

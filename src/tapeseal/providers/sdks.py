@@ -97,7 +97,7 @@ class OpenAIProvider(_OnSDK):
     ) -> None:
         if api not in ("chat", "responses"):
             raise SetupError(f'api= takes "chat" or "responses", not {api!r}')
-        self.format, self._resource = f"openai_{api}", "chat.completions" if api == "chat" else "responses"
+        self._format, self._resource = f"openai_{api}", "chat.completions" if api == "chat" else "responses"
         super().__init__(model, api_key, base_url, client, settings)
 
 
@@ -105,7 +105,7 @@ class AnthropicProvider(_OnSDK):
     """Anthropic's Messages API."""
 
     name = "anthropic"
-    format = "anthropic_messages"
+    _format = "anthropic_messages"
     _async_class = "AsyncAnthropic"
     _default_url = "https://api.anthropic.com"
     _resource = "messages"

@@ -68,8 +68,8 @@ class Budget:
         for name, cap in (*self._caps.items(), ("output tokens", max_output_tokens)):
             if cap is not None:
                 require_number(f"the cap on {name}", cap)
-        self.max_output_tokens = max_output_tokens
-        self.execution_id = execution_id
+        self._max_output_tokens = max_output_tokens
+        self._execution_id = execution_id
         self._fail_closed = missing_usage == "fail-closed"
         self._clock, self._prices = clock or Clock(), prices
         self._own: Spending | None = None
@@ -82,8 +82,8 @@ class Budget:
         def guarded(*args: Any, **params: Any) -> Any:
             spending = self._spending()
             spending.admit("llm", self._clock.now())
-            if self.max_output_tokens is not None:
-                args, params = vendor_calls.clamped(function, args, params, self.max_output_tokens)
+            if self._max_output_tokens is not None:
+                args, params = vendor_calls.clamped(function, args, params, self._max_output_tokens)
             result = function(*args, **params)
             # The SDKs' async methods do not look async from outside, so the result decides.
             return self._counted_later(result) if inspect.isawaitable(result) else self._counted(result)
@@ -99,6 +99,7 @@ class Budget:
 
     def _counted(self, result: Any) -> Any:
         self._spending().count(result, self._clock.now())
+        self._spending().check_usage(self._clock.now())
         return result
 
     async def _counted_later(self, result: Awaitable[Any]) -> Any:
@@ -124,7 +125,9 @@ class Budget:
             "cost": ("dollars", None),
         }
         caps = ((shapes[name], _NO_CAP if cap is None else cap) for name, cap in self._caps.items())
-        return Level(owner, [Limit(kind, cap, window="graph", key=key) for (kind, key), cap in caps])
+        # `Spending` counts tokens and dollars itself, since it must notice when they are unknown.
+        limits = [Limit(kind, cap, window="graph", key=key, measure=lambda _: {}) for (kind, key), cap in caps]
+        return Level(owner, limits)
 
 
 _NO_CAP = 1e300
@@ -136,7 +139,7 @@ class Spending:
     def __init__(self, budget: Budget, ledger: Ledger, tallies: list[Tally], execution_id: str | None = None) -> None:
         self._budget, self._ledger = budget, ledger
         self._tallies = dict(zip(budget._caps, tallies, strict=True))
-        self._execution_id = budget.execution_id or execution_id
+        self._execution_id = budget._execution_id or execution_id
 
     def admit(self, key: str, now: float) -> None:
         self.check_usage(now)
@@ -154,7 +157,6 @@ class Spending:
             self._ledger.add(self._tallies[name], amount, now)
             if amount is None:  # A cap on a total that is not known cannot be kept.
                 self._tallies[name].account.raised_to = _NO_CAP
-        self.check_usage(now)
 
     def check_usage(self, now: float) -> None:
         if self._budget._fail_closed and not self.snapshot(now).usage_reliable:

@@ -1,6 +1,7 @@
 """What a budget must know of the vendors' SDKs: where the output limit goes, and where usage comes back."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from tapeseal.types import Request, Response, Usage
@@ -13,6 +14,8 @@ def clamped(
     function: Callable[..., Any], args: tuple[Any, ...], params: dict[str, Any], cap: int
 ) -> tuple[tuple[Any, ...], dict[str, Any]]:
     """Copies of a call's arguments, asking for at most `cap` output tokens."""
+    if isinstance(function, partial):
+        return clamped(function.func, args, function.keywords | params, cap)
     if args and isinstance(args[0], Request):
         return (clamped_request(args[0], cap), *args[1:]), params
     if len(args) == 1 and isinstance(args[0], Mapping) and not params:

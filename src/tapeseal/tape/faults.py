@@ -56,19 +56,26 @@ class Faults:
             else:
                 take = begin()
                 turn = self.turns = self.turns + 1
-            fault = next((fault for fault in self.planned.get(turn, ()) if fault.times), None)
-            if fault is not None:
-                fault.times, fault.fired = fault.times - 1, True
+            if (fault := self.fire(turn)) is not None:
                 self._awaiting_retry[take.prompt_hash].append((turn, take))
             return take, fault
+
+    def next_turn(self) -> int | None:
+        """Count a turn whose retries are its caller's business. Its number, if it has a fault."""
+        with self._lock:
+            self.turns += 1
+            return self.turns if self.turns in self.planned else None
+
+    def fire(self, turn: int) -> Fault | None:
+        fault = next((fault for fault in self.planned.get(turn, ()) if fault.times), None)
+        if fault is not None:
+            fault.times, fault.fired = fault.times - 1, True
+        return fault
 
     def unfired(self) -> str | None:
         for turn, faults in self.planned.items():
             if fault := next((fault for fault in faults if not fault.fired), None):
-                return (
-                    f"the fault {fault.what!r} never happened: this run did not make, or did not retry, turn {turn}. "
-                    "Turns are counted over HTTP and in tape.provider, and not inside an Agent"
-                )
+                return f"the fault {fault.what!r} never happened: this run did not make, or did not retry, turn {turn}"
         return None
 
 

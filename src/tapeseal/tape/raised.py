@@ -8,6 +8,7 @@ from tapeseal.cassette.canonical import NotJSON
 from tapeseal.cassette.values import Json, snapshot
 
 _Base = TypeVar("_Base")
+_HEADERS = ("content-type", "retry-after")
 
 
 def describe(error: Exception) -> Json:
@@ -17,6 +18,8 @@ def describe(error: Exception) -> Json:
     with suppress(NotJSON):
         if error.args != (str(error),):
             described["args"] = snapshot([*error.args, filename] if isinstance(filename, str) else error.args)
+    if http := _describe_response(vars(error).get("response")):
+        described["httpResponse"] = http
     for name, value in vars(error).items():
         with suppress(NotJSON):
             if not name.startswith("_"):
@@ -30,7 +33,8 @@ def rebuild(described: Any) -> Exception:
     names = [name for name in _listed(described.get("types")) if isinstance(name, str)] or ["builtins:Exception"]
     message = str(described.get("message", ""))
     args = _listed(described.get("args", [message]))
-    attributes = described.get("attributes")
+    attributes = described["attributes"] if isinstance(described.get("attributes"), dict) else {}
+    attributes |= _rebuild_response(described.get("httpResponse"))
     for name in [*names, "builtins:Exception"]:
         base = _loaded_class(name)
         if base is None:
@@ -45,6 +49,28 @@ def rebuild(described: Any) -> Exception:
             namespace = {"__module__": module, "__str__": lambda _: message}
             return _instance(type(qualified.rpartition(".")[2], (base,), namespace), args, attributes)
     return Exception(message)
+
+
+def _describe_response(response: Any) -> Json | None:
+    """Code that catches an HTTP client's error looks at its `response`."""
+    if type(getattr(response, "status_code", None)) is not int:
+        return None
+    described: Json = {"status": response.status_code}
+    with suppress(Exception):  # A stream may not have been read.
+        described["headers"] = {name: str(response.headers[name]) for name in _HEADERS if name in response.headers}
+        described["text"] = snapshot(response.text)
+    return described
+
+
+def _rebuild_response(described: Any) -> Json:
+    if not isinstance(described, dict):
+        return {}
+    import httpx
+
+    with suppress(LookupError, TypeError, ValueError, AttributeError):
+        response = httpx.Response(described["status"], headers=described.get("headers"), text=described.get("text"))
+        return {"response": response}
+    return {}
 
 
 def _listed(value: Any) -> list[Any]:
@@ -77,10 +103,9 @@ def _local_class(module: str, qualified: str) -> type[Exception] | None:
     return found
 
 
-def _instance(cls: type[Exception], args: list[Any], attributes: Any) -> Exception:
+def _instance(cls: type[Exception], args: list[Any], attributes: Json) -> Exception:
     builtin = next(base for base in cls.__mro__ if base.__module__ == "builtins" and issubclass(base, Exception))
     error: Exception = builtin.__new__(cls, *args)
     builtin.__init__(error, *args)
-    if isinstance(attributes, dict):
-        vars(error).update({name: value for name, value in attributes.items() if not name.startswith("_")})
+    vars(error).update({name: value for name, value in attributes.items() if not name.startswith("_")})
     return error

@@ -65,7 +65,7 @@ class _Model(Stepwise):
         params = self._spec.params.model_dump(exclude_none=True)
         neutral = {name: params.pop(name) for name in list(params) if name in Request.model_fields}
         own = {"options": params} if self.name == "ollama" else params
-        request = ask.request.replace(**neutral, extra={getattr(provider, "format", ""): own} if params else {})
+        request = ask.request.replace(**neutral, extra={getattr(provider, "_format", ""): own} if params else {})
         async with steps_of(provider, replace(ask.streamed(), request=request)) as steps:
             async for chunk in steps:
                 if chunk.response is None or chunk.text or chunk.response.message.tool_calls:

@@ -1,7 +1,7 @@
 """How wrappers talk to each other, and to the provider at the bottom."""
 
 from abc import ABC, abstractmethod
-from collections.abc import AsyncGenerator, Iterable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
 from contextlib import AsyncExitStack, aclosing
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
@@ -16,6 +16,10 @@ RESTART = Chunk()
 """Known by identity: forget the text so far. It is never sent in the mode `live`."""
 
 
+Overseer = Callable[[Provider, Request], Awaitable[Callable[[Response], object]]]
+"""Is told before each call to a provider at the bottom, and may refuse it. What it returns is given the answer."""
+
+
 @dataclass(frozen=True)
 class Ask:
     request: Request
@@ -23,6 +27,7 @@ class Ask:
     """No stream is needed; a wrapper needs one; or the caller reads it, so that text cannot be taken back."""
     checkpoint: str = ""
     """Text to go on from. The steps still give the whole answer, so that every check sees all of it."""
+    overseer: Overseer | None = None
 
     def __post_init__(self) -> None:
         require_request(self.request)
@@ -84,12 +89,15 @@ async def answer_of(provider: Provider, ask: Ask) -> Response:
 
 
 async def _plain_steps(provider: Provider, ask: Ask) -> Steps:
+    answered = ask.overseer and await ask.overseer(provider, ask.request)
     if ask.checkpoint:
         chunks = resumed(provider, ask.request, ask.checkpoint)
     else:
         chunks = _whole(provider, ask.request) if ask.mode == "whole" else stream_of(provider, ask.request)
     async with aclosing(chunks):
         async for chunk in chunks:
+            if answered and chunk.response is not None:
+                answered(chunk.response)
             if chunk.response is not None and chunk.response.error is not None:
                 raise ProviderError(f"{label_of(provider)} sent an error: {chunk.response.error}", reason="answer")
             yield chunk

@@ -53,9 +53,18 @@ def joined(old: str, new: str) -> str | None:
             opens_word = start == 0 or not (kept[start - 1].isalnum() and overlap[0].isalnum())
             is_word = len(overlap) >= _SHORTEST_WORD or (is_glued and len(overlap) > 1 and overlap.isalpha())
             if (opens_word and is_word) or len(overlap) >= _SHORTEST_PIECE or (start == 0 and is_glued):
+                if start and _may_be_meant(overlap, kept[:start]):
+                    return None
                 rest, gap = fresh[len(overlap) :], old[len(kept) :]
                 return old + (rest.removeprefix(gap) if rest.startswith(gap) else rest.lstrip())
     opening = fresh[:_SHORTEST_RESTART]
     # An opening that the old text repeats, as rows do, is no sign of a new start.
     is_unclear = len(opening) == _SHORTEST_RESTART and old.lstrip().startswith(opening) and old.count(opening) == 1
     return None if is_unclear else old + new
+
+
+def _may_be_meant(overlap: str, before: str) -> bool:
+    """Rows, rules and lists of numbers repeat themselves, so there a repeat is no sign of an overlap."""
+    period = overlap.find(overlap[: (len(overlap) + 1) // 2], 1)
+    is_periodic = period > 0 and overlap.startswith(overlap[period:])
+    return is_periodic or before.rstrip().endswith(overlap) or not any(map(str.isalpha, overlap))

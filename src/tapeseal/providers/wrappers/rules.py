@@ -39,7 +39,7 @@ class JsonStructure(Guardrail):
         self._first = ""
         self._open: list[str] = []
         self._done = self._in_string = False
-        self._offset, self._escaped = 0, -1
+        self._offset, self._escaped, self._end = 0, -1, 0
 
     def feed(self, text: str) -> str | None:
         if not self._first and (first := text.lstrip()[:1]):
@@ -64,7 +64,7 @@ class JsonStructure(Guardrail):
                 if self._open.pop() != mark:
                     return f"the JSON has a stray {mark} at character {place + 1}"
                 if not self._open:
-                    self._done = True
+                    self._done, self._end = True, place + 1
                     break
         self._offset += len(text)
         return None
@@ -73,7 +73,7 @@ class JsonStructure(Guardrail):
         if self._open:
             return "the JSON is never closed"
         # Prose may begin with a link or a footnote.
-        is_json = self._first == "{" or (self._first == "[" and text.rstrip().endswith("]"))
+        is_json = self._first == "{" or (self._first == "[" and len(text.rstrip()) == self._end)
         if self._required or (self._strict and is_json):
             try:
                 parse(text)

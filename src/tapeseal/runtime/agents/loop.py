@@ -6,18 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 from tapeseal._tasks import together
 from tapeseal.errors import BudgetExceededError, DeniedError, LimitExceededError, ProviderError, ToolError
-from tapeseal.providers.wrappers.events import watch
 from tapeseal.runtime.agents.dispatch import UNAVAILABLE, Dispatched, Dispatcher
 from tapeseal.runtime.agents.model_call import ModelCall
 from tapeseal.runtime.agents.returns import Final, Observation, as_text
 from tapeseal.runtime.agents.tools import Tool
 from tapeseal.runtime.agents.trace import shared_by
 from tapeseal.runtime.budget import BudgetSnapshot, Spending
-from tapeseal.runtime.engine.actions import Work
 from tapeseal.runtime.engine.events import EventName
 from tapeseal.runtime.engine.step import Step
 from tapeseal.runtime.vendor_calls import clamped_request
-from tapeseal.tape.provider_entries import History, identity_of, name_of
+from tapeseal.tape.provider_entries import History, name_of
 from tapeseal.tape.turns import to_json
 from tapeseal.types import Message, Request, Response
 
@@ -48,16 +46,14 @@ class Loop:
         self._shared = shared_by(step)
         self._frame = step._frame.under(agent._budget_level).under(agent._level)
         own = agent._budget_level.limits
-        tallies = [
-            tally for tally in self._core.tallies(self._frame, None, self._core.now()) if tally.account.name in own
-        ]
+        tallies = [tally for tally in self._core.tallies(self._frame, None) if tally.account.name in own]
         self._spending = Spending(agent.budget, self._core.ledger, tallies[-len(own) :], step.invocation_id)
         self._dispatcher = Dispatcher(agent.name, agent._tools, agent._max_hops, step, self._frame, self._shared)
         self._report = partial(self._shared.report, step, agent=agent.name)
         self._system = [Message(role="system", content=agent.system_prompt)] if agent.system_prompt else []
         self._opening, self._messages = list(messages), list(messages)
         self._gathered: list[Any] = []
-        self._said = ""
+        self._said = self._shared.last_said.get(agent.name, "")
         self._history: History = {}
 
     async def run(self) -> AgentResult:
@@ -75,7 +71,7 @@ class Loop:
             answer = self._said
             self._report(EventName.BUDGET_EXHAUSTED, reason=exhausted)
         name = self._agent.name
-        self._shared.memory.shared[f"agent:{name}:answer"] = answer
+        self._shared.memory.shared[f"agent:{name}:answer"] = self._shared.last_said[name] = answer
         spent = self._spending.snapshot(self._core.now())
         return AgentResult(agent=name, answer=answer, budget_exhausted=exhausted, messages=self._messages, spent=spent)
 
@@ -152,37 +148,33 @@ class Loop:
         self._messages.append(Message(role="assistant", content=answer))
         return answer
 
-    async def _ask(self, request: Request) -> Response:
-        with watch(lambda name, data: self._report(f"agent.llm.{name.lower()}", **data)):
-            return await self._agent.provider.turn(request)
+    async def _answer(self, request: Request) -> Response:
+        def watcher(name: str, data: dict[str, Any]) -> None:
+            self._report(f"agent.llm.{name.lower()}", **data)
+
+        provider, name = self._agent.provider, name_of(self._agent.provider)
+        call = ModelCall(self._core, self._frame, self._spending, provider, request, self._history, watcher)
+        try:
+            response = await self._core.perform(self._frame, call.work())
+        except ProviderError as error:
+            if error.reason == "limit" and (spent := call.spent()):
+                raise LimitExceededError(str(error), counter=spent.counter(self._core.now())) from None
+            raise
+        if isinstance(response, Response) and response.error is None:
+            return response
+        said = (
+            response.error
+            if isinstance(response, Response)
+            else f"it returned {type(response).__name__}, not a Response"
+        )
+        raise ProviderError(f"{name} did not answer: {said}", provider=name, reason="answer")
 
     async def _turn(self, messages: list[Message], tools: list[Tool], *, synthesis: bool = False) -> Message:
-        provider = self._agent.provider
         request = Request(messages=[*self._system, *messages], tools=[tool.spec for tool in tools])
-        request = clamped_request(request, self._agent.budget.max_output_tokens)
-        key = ":".join(filter(None, f"llm:{name_of(provider)}:{identity_of(provider).get('provider', '')}".split(":")))
-        pricing = {"url": getattr(provider, "base_url", None), "local": name_of(provider) == "ollama"}
+        request = clamped_request(request, self._agent.budget._max_output_tokens)
         self._spending.check_usage(self._core.now())
         try:
-            response = await self._core.perform(
-                self._frame,
-                Work(
-                    key,
-                    partial(self._ask, request),
-                    ModelCall(provider, request, self._history),
-                    (request,),
-                    pricing=pricing,
-                ),
-            )
-            if not isinstance(response, Response) or response.error is not None:
-                said = (
-                    response.error
-                    if isinstance(response, Response)
-                    else f"it returned {type(response).__name__}, not a Response"
-                )
-                raise ProviderError(
-                    f"{name_of(provider)} did not answer: {said}", provider=name_of(provider), reason="answer"
-                )
+            response = await self._answer(request)
         except (LimitExceededError, DeniedError):
             raise
         except Exception as error:
@@ -207,7 +199,7 @@ class Loop:
             tool_calls=len(message.tool_calls),
             synthesis=synthesis,
         )
-        self._spending.count(response, self._core.now(), **pricing)
+        self._spending.check_usage(self._core.now())
         return message
 
 

@@ -1,22 +1,61 @@
-"""An agent's turn on a tape. It is written as any provider's turn is, so diffs and assertions see it."""
+"""An agent's turn: one action and one entry, however many calls its provider's wrappers make for it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
 from typing import ClassVar
 
 from tapeseal.cassette.values import Json
+from tapeseal.errors import DeniedError, ProviderError, TapesealError
+from tapeseal.providers.wrappers.base import Ask, Stepwise, answer_of
+from tapeseal.providers.wrappers.events import Watcher, watch
+from tapeseal.runtime.budget import Spending
+from tapeseal.runtime.engine import journal
+from tapeseal.runtime.engine.actions import Core, Work
+from tapeseal.runtime.engine.frames import Frame
+from tapeseal.runtime.engine.ledger import Tally
 from tapeseal.tape import provider_entries
 from tapeseal.tape.calls import Channel, Outcome
+from tapeseal.tape.faults import Faults
 from tapeseal.tape.session import Session
-from tapeseal.types import Provider, Request, Response
+from tapeseal.tape.turns import to_json
+from tapeseal.types import Message, Provider, Request, Response, Usage
+
+_NOTHING = Message(role="assistant")
+
+
+class _Survived(TapesealError):
+    """The wrappers got past a test's faults. Being no provider's error, it passes through all of them."""
 
 
 @dataclass
 class ModelCall:
+    """It is written as any provider's turn is, so diffs and assertions see it."""
+
+    core: Core
+    frame: Frame
+    spending: Spending
     provider: Provider
     sent: Request
     history: provider_entries.History
+    watcher: Watcher
     channel: ClassVar[Channel] = "provider"
     recorded: ClassVar[bool] = True
+    _attempts: list[Json] = field(default_factory=list)
+
+    def work(self) -> Work:
+        work = Work(_key_of(self.provider), self._ask, self, (self.sent,), counts_usage=False)
+        if (session := journal.model_session()) is not None and (turn := session.faults.next_turn()):
+            work.rehearse = partial(self._rehearse, session.faults, turn)
+        return work
+
+    def spent(self) -> Tally | None:
+        """The limit that kept a wrapper from making a call, if one did."""
+        now = self.core.now()
+        return next(
+            (tally for attempt in self._attempts for tally in self._limits(attempt) if tally.is_spent(now)), None
+        )
 
     def request(self, session: Session) -> Json:
         return provider_entries.request_of(
@@ -24,10 +63,96 @@ class ModelCall:
         )
 
     def answered(self, session: Session, result: Response, seconds: float) -> Outcome:
-        return provider_entries.answered(session, self.provider, result, seconds)
+        return self._with_attempts(provider_entries.answered(session, self.provider, result, seconds), 1)
 
     def failed(self, session: Session, error: Exception) -> Outcome:
-        return provider_entries.failed(error, [])
+        outcome = self._with_attempts(provider_entries.failed(error, []), 0)
+        # A spent limit is how the run ends, and no passing error.
+        return Outcome(outcome.fields) if getattr(error, "reason", None) == "limit" else outcome
 
     def replay(self, session: Session, entry: Json) -> Response:
-        return provider_entries.replayed(session, entry)
+        self._attempts = []
+        for recorded in entry.get("attempts", ()):
+            attempt = {key: recorded[key] for key in ("key", "url") if key in recorded}
+            self._admit(attempt)
+            if "usage" in recorded:
+                usage = Usage.model_validate(recorded["usage"], extra="ignore")
+                self._count(attempt, Response(message=_NOTHING, model=recorded.get("model"), usage=usage))
+        response = provider_entries.replayed(session, entry)
+        if "attempts" not in entry:
+            self._count(_attempt_at(self.provider), response)
+        return response
+
+    async def _ask(self) -> Response:
+        self._attempts = []
+        with watch(self.watcher):
+            if isinstance(self.provider, Stepwise):
+                return await answer_of(self.provider, Ask(self.sent, "whole", overseer=self._oversee))
+            response = await self.provider.turn(self.sent)
+        if isinstance(response, Response):
+            self._count(_attempt_at(self.provider), response)
+        return response
+
+    async def _oversee(self, provider: Provider, request: Request) -> Callable[[Response], None]:
+        attempt = _attempt_at(provider)
+        if attempt["key"] != _key_of(self.provider):  # The turn's own key has been through the policies.
+            try:
+                await self.core.clear(self.frame, Work(attempt["key"], self._ask, self, (request,)))
+            except DeniedError as error:
+                raise ProviderError(str(error), reason="denied") from None
+        if spent := self._admit(attempt):
+            raise ProviderError(f"{attempt['key']} was stopped by the limit {spent.account.name}", reason="limit")
+        return partial(self._count, attempt)
+
+    def _admit(self, attempt: Json) -> Tally | None:
+        self._attempts.append(attempt)
+        if len(self._attempts) == 1:  # The engine has admitted that one, as the turn.
+            return None
+        return self.core.ledger.admit(self._limits(attempt), self.core.now(), is_round=False)
+
+    def _limits(self, attempt: Json) -> list[Tally]:
+        """A turn is one turn of a budget and one round, whatever it takes."""
+        tallies = self.core.tallies(self.frame, attempt["key"])
+        return [
+            tally
+            for tally in tallies
+            if tally.limit.kind != "rounds" and self.spending.reason_for(tally.account.name) != "turns"
+        ]
+
+    def _count(self, attempt: Json, response: Response) -> None:
+        if response.error is not None and response.usage == Usage():
+            return  # A refused request is not billed.
+        attempt |= {"usage": to_json(response.usage)} | ({"model": response.model} if response.model else {})
+        now, key = self.core.now(), attempt["key"]
+        pricing = {"url": attempt.get("url"), "local": key.startswith("llm:ollama")}
+        tallies = [tally for tally in self.core.tallies(self.frame, key) if tally.limit._reads_usage]
+        self.core.ledger.settle(tallies, response, now, **pricing)
+        self.spending.count(response, now, **pricing)
+
+    def _with_attempts(self, outcome: Outcome, usual: int) -> Outcome:
+        """Replay runs no wrapper, and must still count what they did."""
+        answers = sum("usage" in attempt for attempt in self._attempts)
+        if outcome.fields is not None and (len(self._attempts) > 1 or answers > usual):
+            outcome.fields["attempts"] = self._attempts
+        return outcome
+
+    async def _rehearse(self, faults: Faults, turn: int) -> None:
+        """Run the wrappers on the turn's faults alone. If they then ask once more, the turn goes on as usual."""
+
+        async def fail(provider: Provider, request: Request) -> Callable[[Response], None]:
+            fault = faults.fire(turn)
+            raise _Survived if fault is None else provider_entries.injected(fault)
+
+        with suppress(_Survived), watch(self.watcher):
+            await answer_of(self.provider, Ask(self.sent, "whole", overseer=fail))
+
+
+def _key_of(provider: Provider) -> str:
+    name, model = provider_entries.name_of(provider), provider_entries.identity_of(provider).get("provider", "")
+    return ":".join(filter(None, f"llm:{name}:{model}".split(":")))
+
+
+def _attempt_at(provider: Provider) -> Json:
+    url = getattr(provider, "base_url", None)
+    # A gateway has its own prices.
+    return {"key": _key_of(provider)} | ({"url": url} if isinstance(url, str) and url.startswith("https://") else {})

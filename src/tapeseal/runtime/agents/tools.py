@@ -5,6 +5,7 @@ import re
 import threading
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from types import MethodType
 from typing import Any, Literal, TypedDict, Unpack, overload
 
 from tapeseal._checks import require_known
@@ -81,7 +82,7 @@ class Tool:
                 raise UsageError(
                     f"tool {self.name} injects from {source!r}. Write session_id, or a path such as metadata.account"
                 )
-        self._function = function
+        self._function, self._options = function, options
         self._neighbors = labels("neighbors", options.get("neighbors", ()))
         self._hidden = options.get("hidden", False)
         self._recorded = options.get("recorded", _function == "act")
@@ -94,6 +95,13 @@ class Tool:
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self._function(*args, **kwargs)
+
+    def __get__(self, instance: object, owner: type | None = None) -> "Tool":
+        """A method's `self` is no argument for the model."""
+        is_method = inspect.isfunction(self._function) and _takes_self(self._function)
+        return (
+            self if instance is None or not is_method else Tool(MethodType(self._function, instance), **self._options)
+        )
 
     def __repr__(self) -> str:
         return f"<Tool {self.name}>"
@@ -117,6 +125,10 @@ def tool(**options: Unpack[ToolOptions]) -> Callable[[Callable[..., Any]], Tool]
 def tool(function: Callable[..., Any] | str | None = None, /, **options: Unpack[ToolOptions]) -> Any:
     """Make a tool of a sync or async function, or give a built-in one options. `docs/agents.md` lists them."""
     return (lambda decorated: Tool(decorated, **options)) if function is None else Tool(function, **options)
+
+
+def _takes_self(function: Callable[..., Any]) -> bool:
+    return next(iter(inspect.signature(function).parameters), None) == "self"
 
 
 def _built_in(name: str) -> Callable[..., Any]:

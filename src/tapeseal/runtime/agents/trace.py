@@ -45,6 +45,7 @@ class Shared:
     receipts: Receipts | None = None
     with_content: bool = False
     trace: Trace = field(default_factory=Trace)
+    last_said: dict[str, str] = field(default_factory=dict)
 
     def report(
         self, step: Step, name: str, content: Callable[[], dict[str, Any]] | None = None, /, **data: Any

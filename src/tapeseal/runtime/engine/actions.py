@@ -1,7 +1,8 @@
 """One action's way through the engine."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -16,7 +17,7 @@ from tapeseal.runtime.engine.frames import Frame
 from tapeseal.runtime.engine.interrupts import Decision, Handler, Question
 from tapeseal.runtime.engine.ledger import Account, Ledger, Tally
 from tapeseal.runtime.engine.levels import Level
-from tapeseal.runtime.engine.limits import Retries, is_under
+from tapeseal.runtime.engine.limits import Retries, check_key, is_under
 from tapeseal.runtime.engine.policies import Attempt, Deny, Interrupt, Policy, resolve
 from tapeseal.runtime.engine.timeline import timeline_of
 
@@ -30,7 +31,10 @@ class Work:
     subject: journal.Subject
     args: tuple[Any, ...] = ()
     kwargs: Mapping[str, Any] = field(default_factory=dict)
-    pricing: Mapping[str, Any] = field(default_factory=dict)
+    counts_usage: bool = True
+    """False where the work counts its own tokens and cost."""
+    rehearse: Callable[[], Awaitable[None]] | None = None
+    """Comes before each attempt, and raises if a test's fault makes that attempt fail."""
 
 
 @dataclass
@@ -45,7 +49,7 @@ class Core:
     handler: Handler | None
     interrupt_timeout: float | None
     bus: Bus = field(default_factory=Bus)
-    _open_questions: dict[Account, asyncio.Event] = field(default_factory=dict)
+    _open_questions: dict[Account, "asyncio.Future[str | None]"] = field(default_factory=dict)
 
     def now(self) -> float:
         session = journal.session_in_use()
@@ -53,12 +57,19 @@ class Core:
         return self.clock.now() if recorded is None else recorded
 
     def emit(self, frame: Frame, name: str, /, **data: Any) -> Event:
-        return self.bus.emit(name, data, self.clock.now(), frame.invocation.id, frame.graph_id, frame.ancestry)
+        return self.bus.emit(
+            name,
+            data,
+            self.clock.now(),
+            invocation_id=frame.invocation.id,
+            graph_id=frame.graph_id,
+            ancestry=frame.ancestry,
+        )
 
     def levels(self, frame: Frame, key: str) -> list[tuple[Level, dict[str, Account] | None]]:
         return [*frame.levels, *((self.keys[prefix], None) for prefix in _prefixes(key) if prefix in self.keys)]
 
-    def tallies(self, frame: Frame, key: str | None, now: float) -> list[Tally]:
+    def tallies(self, frame: Frame, key: str | None) -> list[Tally]:
         """With no key, those of every limit in reach."""
         levels = (
             [*frame.levels, *((level, None) for level in self.keys.values())]
@@ -74,9 +85,9 @@ class Core:
                     accounts = {"graph": of_graph, "invocation": frame.invocation.accounts}.get(
                         str(limit.window), self.ledger.accounts
                     )
-                    account = accounts.get(name) or accounts.setdefault(name, Account(name, now))
+                    account = accounts.get(name) or accounts.setdefault(name, Account(name))
                     found.setdefault(account, Tally(limit, account))
-        return list(found.values())
+        return [tally for account, tally in found.items() if account not in frame.waived]
 
     async def call(self, frame: Frame, key: str, /, *args: Any, **kwargs: Any) -> Any:
         check_key(key)
@@ -104,9 +115,15 @@ class Core:
         approved: list[Policy] = []
         failures = questions = 0
         while True:
+            try:
+                if work.rehearse is not None:
+                    await work.rehearse()
+            except ProviderError as error:
+                await self._before_retry(frame, key, retries, error, failures := failures + 1)
+                continue
             slot = journal.slot_for(work.subject, self.clock)
             now = await slot.begin()
-            tallies = self.tallies(frame, key, now)
+            tallies = self.tallies(frame, key)
             objection = self._objection(frame, work, levels, approved, now)
             spent = (
                 None if objection else self.ledger.admit(tallies, now, is_round=not failures and is_under(key, "llm"))
@@ -126,27 +143,30 @@ class Core:
             frame.history.append(key)
             self.emit(frame, EventName.ACTION_START, key=key, attempt=failures)
             try:
-                result = await slot.run(work.run if seconds is None else partial(self._in_time, work, seconds))
+                with self._counted_inside(frame, slot, work):
+                    result = await slot.run(work.run if seconds is None else partial(self._in_time, work, seconds))
             except BaseException as error:
-                self.emit(frame, EventName.ACTION_ERROR, key=key, error=type(error).__name__)
-                wait = _wait_before_retry(retries, error, failures)
-                if wait is None:
-                    raise
-                self.emit(frame, EventName.ACTION_RETRY, key=key, attempt=(failures := failures + 1), wait=wait)
-                await pause(self.clock, wait)
+                await self._before_retry(frame, key, retries, error, failures := failures + 1)
                 continue
             self._settle(frame, work, tallies, result)
             return result
+
+    async def clear(self, frame: Frame, work: Work) -> None:
+        """Put to the policies alone a call that is part of another action. A refusal is raised."""
+        levels, approved = [level for level, _ in self.levels(frame, work.key)], list[Policy]()
+        if objection := self._objection(frame, work, levels, approved, self.now()):
+            decision = await self._objected(frame, work.key, objection, approved)
+            if decision.kind != "retry" or self._objection(frame, work, levels, approved, self.now()):
+                raise self.denial(frame, work.key, "it was interrupted and not let through")
 
     async def ask(self, frame: Frame, key: str, payload: Any, tally: Tally | None = None) -> Decision:
         """Put a question to the handler, or to the tape. A denial is raised."""
         counter = tally.counter(self.now()) if tally else None
         about = {"payload": payload} if counter is None else {"limit": counter.name, "max": counter.max}
-        question = Question(
-            key=key, payload=payload, limit=counter, ancestry=frame.ancestry, call=partial(self.call, frame)
-        )
+        call = partial(self.call, replace(frame, waived=(*frame.waived, tally.account)) if tally else frame)
+        question = Question(key=key, payload=payload, limit=counter, ancestry=frame.ancestry, call=call)
         self.emit(frame, EventName.INTERRUPT_START, key=key, limit=counter and counter.name)
-        slot = journal.slot_for(journal.FunctionCall("interrupt", key, about, frame.path or "/"), self.clock)
+        slot = journal.slot_for(journal.Asking("interrupt", key, about, frame.path or "/"), self.clock)
         await slot.begin()
         try:
             decision = Decision(**await slot.run(partial(self._decide, question)))
@@ -215,9 +235,10 @@ class Core:
             raise LimitExceededError(message, key=key, counter=counter)
         # Branches that run into the same limit wait for one question, and do not each ask it.
         if account in self._open_questions:
-            await self._open_questions[account].wait()
+            if (reason := await asyncio.shield(self._open_questions[account])) is not None:
+                raise self.denial(frame, key, reason)
             return Decision.retry()
-        self._open_questions[account] = asyncio.Event()
+        self._open_questions[account], denied = asyncio.get_running_loop().create_future(), None
         try:
             decision = await self.ask(frame, key, None, tally)
             if decision.kind == "raise_limit":
@@ -233,8 +254,39 @@ class Core:
                     by=decision.by,
                 )
             return decision
+        except DeniedError as error:
+            denied = error.reason
+            raise
         finally:
-            self._open_questions.pop(account).set()
+            self._open_questions.pop(account).set_result(denied)
+
+    async def _before_retry(
+        self, frame: Frame, key: str, retries: Retries | None, error: BaseException, failures: int
+    ) -> None:
+        """Raises `error` if there is to be none."""
+        self.emit(frame, EventName.ACTION_ERROR, key=key, error=type(error).__name__)
+        if (wait := _wait_before_retry(retries, error, failures - 1)) is None:
+            raise error
+        self.emit(frame, EventName.ACTION_RETRY, key=key, attempt=failures, wait=wait)
+        await pause(self.clock, wait)
+
+    @contextmanager
+    def _counted_inside(self, frame: Frame, slot: journal.Slot, work: Work) -> Iterator[None]:
+        """The actions inside a recorded one do not run in replay, so what they counted is kept with it."""
+        if not work.counts_usage or not slot.hides_inside:
+            yield
+            return
+        with self.ledger.noting() as draws:
+            try:
+                yield
+            finally:
+                if draws or slot.counted():
+                    reach = {tally.account.name: tally for tally in self.tallies(frame, None)}
+                    accounts = {tally.account for tally in reach.values()}
+                    slot.keep_counted([[account.name, *rest] for account, *rest in draws if account in accounts])
+                    for name, at, amounts in slot.counted():
+                        if name in reach:
+                            self.ledger.add(reach[name], amounts, at)
 
     async def _in_time(self, work: Work, seconds: float) -> Any:
         async with time_limit(
@@ -246,7 +298,9 @@ class Core:
         self.emit(frame, EventName.ACTION_END, key=work.key)
         if tallies:
             now = self.now()
-            self.ledger.settle(tallies, result, now, **work.pricing)
+            self.ledger.settle(
+                [tally for tally in tallies if work.counts_usage or not tally.limit._reads_usage], result, now
+            )
             for tally in tallies:
                 self.emit(
                     frame,
@@ -266,12 +320,7 @@ def _wait_before_retry(retries: Retries | None, error: BaseException, failures: 
     )
     if hopeless or journal.is_tape_error(error):
         return None
-    return max(retries.schedule()(failures), (error.retry_after or 0) if isinstance(error, ProviderError) else 0)
-
-
-def check_key(key: object) -> None:
-    if not isinstance(key, str) or not all(key.split(":")):
-        raise UsageError(f"an action's key is words joined by colons, such as 'api:market', not {key!r}")
+    return max(retries._schedule()(failures), (error.retry_after or 0) if isinstance(error, ProviderError) else 0)
 
 
 def _prefixes(key: str) -> list[str]:

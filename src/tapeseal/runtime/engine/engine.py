@@ -11,14 +11,14 @@ from tapeseal._tasks import cancel_all
 from tapeseal.cassette.values import Json
 from tapeseal.errors import UsageError
 from tapeseal.providers.prices import Prices, PriceSource
-from tapeseal.runtime.engine.actions import Core, check_key
+from tapeseal.runtime.engine.actions import Core
 from tapeseal.runtime.engine.events import EventStream, Subscriber
 from tapeseal.runtime.engine.frames import Frame, Invocation
 from tapeseal.runtime.engine.graph import Graph
 from tapeseal.runtime.engine.interrupts import Handler
 from tapeseal.runtime.engine.ledger import Counter, Ledger
 from tapeseal.runtime.engine.levels import Level, Rule
-from tapeseal.runtime.engine.limits import SCOPES
+from tapeseal.runtime.engine.limits import SCOPES, check_key
 from tapeseal.runtime.engine.running import GraphResult, GraphRun
 
 
@@ -89,7 +89,7 @@ class Engine:
     def counters(self, key: str | None = None) -> list[Counter]:
         """The engine's and the keys' limits that outlive a run."""
         now = self._core.now()
-        tallies = self._core.tallies(self._frame(Invocation()), key, now)
+        tallies = self._core.tallies(self._frame(Invocation()), key)
         return [tally.counter(now) for tally in tallies if tally.limit.window not in SCOPES]
 
     def snapshot(self) -> Json:

@@ -66,7 +66,7 @@ class Visit(NamedTuple):
     node_id: str
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Event:
     """Something that happened. `data` holds names, counts and types, and no inputs or results."""
 
@@ -111,11 +111,11 @@ class Bus:
 
         return unsubscribe
 
-    def emit(self, name: str, data: Mapping[str, Any], now: float, *where: Any) -> Event:
+    def emit(self, name: str, data: Mapping[str, Any], now: float, **where: Any) -> Event:
         with self._lock:
             wall, last = int(now * 1000), self._last
             self._last = Stamp(wall, 0) if wall > last.milliseconds else Stamp(last.milliseconds, last.counter + 1)
-            event = Event(str(name), data, self._last, *where)
+            event = Event(name=str(name), data=data, stamp=self._last, **where)
             for subscriber in self._subscribers:
                 try:
                     subscriber(event)

@@ -40,6 +40,8 @@ class Frame:
     path: str = ""
     """The same in every run of the same graph, unlike the ids."""
     history: list[str] = field(default_factory=list)
+    waived: tuple[Account, ...] = ()
+    """Spent limits that the handler is being asked about, and that must not hold up its own calls."""
 
     def under(self, level: Level, **changes: Any) -> "Frame":
         accounts = changes.get("graph_accounts", self.graph_accounts)

@@ -20,7 +20,7 @@ class Question:
     """As `Engine.call`, for an action that asks someone."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Decision:
     """A handler's answer. Make one with `retry`, `deny`, `result` or `raise_limit`."""
 
@@ -31,21 +31,21 @@ class Decision:
     @staticmethod
     def retry() -> "Decision":
         """Put the action to its policies and limits again."""
-        return Decision("retry")
+        return Decision(kind="retry")
 
     @staticmethod
     def deny(reason: str = "denied") -> "Decision":
-        return Decision("deny", reason)
+        return Decision(kind="deny", value=reason)
 
     @staticmethod
     def result(value: Any) -> "Decision":
         """Skip the action, and give its caller this."""
-        return Decision("result", value)
+        return Decision(kind="result", value=value)
 
     @staticmethod
     def raise_limit(to: float, *, by: str) -> "Decision":
         """Raise the spent limit and go on, if the limit lets `by` raise it so far."""
-        return Decision("raise_limit", to, by)
+        return Decision(kind="raise_limit", value=to, by=by)
 
 
 Handler = Callable[[Question], Decision | Awaitable[Decision]]

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
 
-from tapeseal._clock import Clock
+from pydantic import BaseModel
+
+from tapeseal._clock import Clock, pause
 from tapeseal.cassette.canonical import digest, dumps
 from tapeseal.cassette.values import Json, spell
 from tapeseal.errors import ReplayMismatchError, TapesealError
@@ -66,8 +68,27 @@ class FunctionCall:
         return Results(session, self.channel, self.name, self.function)
 
 
+class Asking(FunctionCall):
+    """A decision. Its value may be a pydantic model, such as the `Response` that stands in for a turn."""
+
+    def answered(self, session: Session, result: Any, seconds: float) -> Outcome:
+        if isinstance(result.get("value"), BaseModel):
+            stored = self._results(session).of_result(result["value"])["response"]
+            result = result | {"value": stored["result"], "typed": stored["typed"]}
+        return super().answered(session, result, seconds)
+
+    def replay(self, session: Session, entry: Json) -> Any:
+        decision = super().replay(session, entry)
+        if typed := decision.pop("typed", None):
+            decision["value"] = super().replay(session, {"response": {"result": decision["value"], "typed": typed}})
+        return decision
+
+
 class Slot:
     """One attempt with no tape in use."""
+
+    hides_inside = False
+    """Whether what happens inside it is missing from replay."""
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
@@ -81,6 +102,13 @@ class Slot:
     async def run(self, work: Callable[[], Awaitable[Any]]) -> Any:
         return await work()
 
+    def counted(self) -> list[Any]:
+        """What the actions inside it counted, if it was answered from a recording."""
+        return []
+
+    def keep_counted(self, counted: list[Any]) -> None:
+        """The same, if it ran."""
+
 
 class _TapedSlot(Slot):
     def __init__(self, clock: Clock, session: Session, subject: Subject) -> None:
@@ -88,6 +116,7 @@ class _TapedSlot(Slot):
         self._session, self._subject, self._timeline = session, subject, timeline_of(session)
         self._take = session.begin(subject.channel, subject.request(session))
         self._take.marks = {"order": [], "times": []}
+        self.hides_inside = subject.recorded
         if self._take.entry is None:
             self._timeline.leave()
             self._set(self._unanswered("cancelled"))
@@ -124,6 +153,13 @@ class _TapedSlot(Slot):
         await self._end(self._subject.answered(self._session, result, time.perf_counter() - started))
         return result
 
+    def counted(self) -> list[Any]:
+        counted: list[Any] = (self._take.entry or {}).get("counted", [])
+        return counted
+
+    def keep_counted(self, counted: list[Any]) -> None:
+        self._take.marks |= {"counted": counted} if counted else {}
+
     async def _end(self, outcome: Outcome) -> None:
         entry, session = self._take.entry, self._session
         if entry is not None and outcome.fields and dumps(entry["response"]) != dumps(outcome.fields["response"]):
@@ -142,7 +178,9 @@ class _TapedSlot(Slot):
         entry, timeline, marks = self._take.entry or {}, self._timeline, self._take.marks
         if len(entry.get("order", ())) > end < len(entry.get("times", ())):
             try:
-                await timeline.reach(entry["order"][end], entry["times"][end])
+                await timeline.reach(
+                    entry["order"][end], entry["times"][end], settle=bool(end) and isinstance(self._subject, _Sleep)
+                )
             except asyncio.CancelledError:
                 for tick in entry["order"]:
                     timeline.skip(tick)
@@ -179,6 +217,17 @@ def _timed_out(entry: Json) -> bool:
     return "ActionTimeoutError" in str(entry["response"].get("error"))
 
 
+class _Sleep(FunctionCall):
+    """Its length is left out, since that may well be random."""
+
+
+async def sleep(clock: Clock, seconds: float, at: str) -> None:
+    """On a tape it is an entry, so that what happened meanwhile has happened in replay too."""
+    slot = slot_for(_Sleep("action", "step.sleep", {}, at), clock)
+    await slot.begin()
+    await slot.run(partial(pause, clock, seconds))
+
+
 def session_in_use() -> Session | None:
     session = scope.current()
     return None if session is None or session.models_only else session
@@ -189,8 +238,12 @@ def busy(change: int) -> AbstractContextManager[None]:
     return nullcontext() if session is None else timeline_of(session).busy(change)
 
 
+def model_session() -> Session | None:
+    return scope.current(model_call=lambda: True)
+
+
 def slot_for(subject: Subject, clock: Clock) -> Slot:
-    session = scope.current(model_call=lambda: True) if subject.channel == "provider" else session_in_use()
+    session = model_session() if subject.channel == "provider" else session_in_use()
     return Slot(clock) if session is None else _TapedSlot(clock, session, subject)
 
 

@@ -4,7 +4,9 @@ import math
 import threading
 import warnings
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
@@ -14,7 +16,8 @@ from tapeseal.cassette.values import Json
 from tapeseal.errors import TapesealWarning, UsageError
 from tapeseal.providers.prices import Prices
 from tapeseal.runtime.engine.limits import Amount, Limit
-from tapeseal.types import Response
+from tapeseal.runtime.vendor_calls import usage_of
+from tapeseal.types import Response, Usage
 
 _PER_ATTEMPT = ("calls", "rounds")
 
@@ -35,7 +38,8 @@ class Counter:
 @dataclass(eq=False)
 class Account:
     name: str
-    opened: float
+    opened: float | None = None
+    """When its first action began, which replay knows as well as the recording did."""
     raised_to: float | None = None
     reliable: bool = True
     """False once a result could not be measured."""
@@ -70,8 +74,8 @@ class Tally:
 
     def used(self, now: float) -> float:
         if self.limit.kind == "seconds":
-            return now - self.account.opened
-        if span := self.limit.seconds:
+            return 0.0 if self.account.opened is None else now - self.account.opened
+        if span := self.limit._span:
             self.account.expire(now - span)
         return round(sum(self.account.totals.values()), 12)
 
@@ -102,6 +106,10 @@ class Tally:
         return None if allowed else f"{by!r} may not raise it as far as {to}"
 
 
+Draw = tuple[Account, float, Mapping[str, float]]
+_noted: ContextVar[list[Draw] | None] = ContextVar("tapeseal_draws", default=None)
+
+
 class Ledger:
     def __init__(self, prices: Prices) -> None:
         self.accounts: dict[str, Account] = {}
@@ -113,40 +121,55 @@ class Ledger:
         """The first limit that is spent. If there is none, the attempt is counted in the same step."""
         tallies = [tally for tally in tallies if is_round or tally.limit.kind != "rounds"]
         with self.lock:
+            for tally in tallies:
+                tally.account.opened = now if tally.account.opened is None else tally.account.opened
             spent = next((tally for tally in tallies if tally.is_spent(now)), None)
             for tally in () if spent else tallies:
                 if tally.limit.kind in _PER_ATTEMPT:
                     self.add(tally, 1, now)
         return spent
 
-    def settle(
-        self, tallies: list[Tally], result: Any, now: float, *, url: str | None = None, local: bool = False
-    ) -> None:
+    def settle(self, tallies: list[Tally], result: Any, now: float, **pricing: Any) -> None:
         for tally in tallies:
             limit = tally.limit
             if limit.measure is not None:
                 self.add(tally, limit.measure(result), now)
-            elif limit.kind in ("cost", "context") and isinstance(result, Response):
-                self.add(tally, self.cost(result, url, local) if limit.kind == "cost" else tokens(result), now)
-            elif limit.kind in ("cost", "context") and limit.key is None and tally.account.name.startswith("action:"):
-                message = f"{tally.account.name} cannot read {type(result).__name__}, and so counts nothing"
-                warnings.warn(f"{message}. Give it measure=", TapesealWarning, stacklevel=2)
+            elif limit._reads_usage:
+                usage, _, model = usage_of(result)
+                if isinstance(result, Response) or usage != Usage():
+                    self.add(tally, self._cost(usage, model, pricing) if limit.kind == "cost" else _tokens(usage), now)
+                # A limit on all actions is bound to meet some that are no model's.
+                elif limit.key is not None or tally.account.name.startswith("action:"):
+                    message = f"{tally.account.name} cannot read {type(result).__name__}, and so counts nothing"
+                    warnings.warn(f"{message}. Give it measure=", TapesealWarning, stacklevel=2)
+
+    @contextmanager
+    def noting(self) -> Iterator[list[Draw]]:
+        """Yields what is counted inside this block, by the tasks and threads that it starts too."""
+        draws: list[Draw] = []
+        token = _noted.set(draws)
+        try:
+            yield draws
+        finally:
+            _noted.reset(token)
 
     def add(self, tally: Tally, amount: Amount, now: float) -> None:
         if amount is None:
             tally.account.reliable = False
+        if amount is None or amount == {}:
             return
         given = amount if isinstance(amount, Mapping) else {"": amount}
         amounts = {str(part): float(value) if isinstance(value, Decimal) else value for part, value in given.items()}
         for value in amounts.values():
             require_number(f"what is counted against {tally.account.name}", value)
         with self.lock:
-            tally.account.add(now, amounts, sliding=bool(tally.limit.seconds))
+            tally.account.add(now, amounts, sliding=bool(tally.limit._span))
+        if (draws := _noted.get()) is not None:
+            draws.append((tally.account, now, amounts))
 
-    def cost(self, response: Response, url: str | None = None, local: bool = False) -> Amount:
-        usage = response.usage
+    def _cost(self, usage: Usage, model: str | None, pricing: Mapping[str, Any]) -> Amount:
         whole, sent = (
-            self.prices.cost(part, [response.model], url=url, local=local)
+            self.prices.cost(part, [model], **pricing)
             for part in (usage, usage.model_copy(update={"output_tokens": 0}))
         )
         return None if whole is None or sent is None else {"input": sent, "output": max(whole - sent, 0)}
@@ -178,8 +201,7 @@ class Ledger:
             self.accounts.update(accounts)
 
 
-def tokens(response: Response) -> Amount:
-    usage = response.usage
+def _tokens(usage: Usage) -> Amount:
     if usage.input_tokens is None or usage.output_tokens is None:
         return None
     return {"input": usage.input_tokens, "output": usage.output_tokens}
@@ -190,6 +212,6 @@ def _account(name: str, saved: Json) -> Account:
         (entry[0], dict(entry[1].items())) for entry in saved["entries"]
     )
     numbers: Iterable[object] = (number for at, amounts in entries for number in (at, *amounts.values()))
-    for number in (saved["opened"], saved["raisedTo"] or 0, *saved["totals"].values(), *numbers):
+    for number in (saved["opened"] or 0, saved["raisedTo"] or 0, *saved["totals"].values(), *numbers):
         require_number(f"each figure in the snapshot of {name}", number)
     return Account(name, saved["opened"], saved["raisedTo"], entries=entries, totals=dict(saved["totals"]))

@@ -22,7 +22,7 @@ class Level:
             raise UsageError(f"policies= takes a list, not {rules!r}")
         for rule in rules:
             if isinstance(rule, Limit):
-                window = rule.window if isinstance(rule.window, str | None) else f"{rule.seconds:g}s"
+                window = rule.window if isinstance(rule.window, str | None) else f"{rule._span:g}s"
                 name = "/".join(filter(None, [owner, rule.key, rule.kind, window]))
                 while name in self.limits:
                     name += "+"

@@ -12,8 +12,21 @@ from tapeseal.providers.backoff import Backoff
 
 WINDOWS = {"minute": 60, "hour": 3600, "day": 86_400, "week": 7 * 86_400, "month": 30 * 86_400}
 SCOPES = ("graph", "invocation")
+_KINDS = ("calls", "rounds", "cost", "context", "seconds")
 Amount = float | Mapping[str, float] | None
 Ceiling = bool | float | Callable[[float, float, float], bool]
+
+
+def check_key(key: object) -> None:
+    if not isinstance(key, str) or not all(key.split(":")) or "*" in key:
+        raise UsageError(
+            f"an action's key is words joined by colons, such as 'api:market', not {key!r}. 'api' covers all under it"
+        )
+
+
+def _check_scope(key: object) -> None:
+    if key is not None:
+        check_key(key)
 
 
 def is_under(key: str, prefix: str | None) -> bool:
@@ -39,17 +52,30 @@ class Limit:
     def __post_init__(self) -> None:
         if self.kind in ("timeout", "retries"):
             raise UsageError(f"write {self.kind.title()}({self.max}), not Limit({self.kind!r}, ...)")
+        if self.kind not in _KINDS and self.measure is None:
+            raise UsageError(
+                f"Limit({self.kind!r}, ...) would count nothing. Give it measure=, or choose from {', '.join(_KINDS)}: "
+                "rounds are model turns, and context is tokens"
+            )
         require_number(f"the limit on {self.kind}", self.max)
-        if self.window not in (None, *SCOPES) and not (isinstance(span := self.seconds, int | float) and span > 0):
+        _check_scope(self.key)
+        if self.window not in (None, *SCOPES) and not (isinstance(span := self._span, int | float) and span > 0):
             choices = ", ".join([*WINDOWS, *SCOPES])
             raise UsageError(f"{self.window!r} is not a window. Choose from {choices}, or give a length of time")
-        if self.kind == "seconds" and self.seconds:
+        if self.kind == "seconds" and self._span:
             raise UsageError('a limit on seconds is for a "graph" or an "invocation", not for a sliding window')
         if not isinstance(self.raisable_by, Mapping):
             raise UsageError('raisable_by= maps who may raise the limit to their ceiling: {"cfo": 50}')
+        for name, ceiling in self.raisable_by.items():
+            if not isinstance(ceiling, bool) and not callable(ceiling):
+                require_number(f"the ceiling of {name}", ceiling, endless=True)
 
     @property
-    def seconds(self) -> float | None:
+    def _reads_usage(self) -> bool:
+        return self.kind in ("cost", "context") and self.measure is None
+
+    @property
+    def _span(self) -> float | None:
         """The length of a sliding window."""
         if isinstance(self.window, timedelta):
             return self.window.total_seconds()
@@ -66,6 +92,7 @@ class Timeout:
 
     def __post_init__(self) -> None:
         require_number("a timeout", self.seconds)
+        _check_scope(self.key)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +110,10 @@ class Retries:
 
     def __post_init__(self) -> None:
         require_number("the number of retries", self.times)
-        self.schedule()
+        _check_scope(self.key)
+        self._schedule()
 
-    def schedule(self) -> Callable[[int], float]:
+    def _schedule(self) -> Callable[[int], float]:
         if callable(self.backoff):
             return self.backoff
         if isinstance(self.backoff, str):

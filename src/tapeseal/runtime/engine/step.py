@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from tapeseal._clock import pause
 from tapeseal.runtime.engine import journal
 from tapeseal.runtime.engine.frames import Frame
 from tapeseal.runtime.engine.graph import Graph
@@ -72,7 +71,7 @@ class Step:
     def counters(self, key: str | None = None) -> list[Counter]:
         """The limits that an action of this key would meet here, or all that are in reach."""
         now = self._core.now()
-        return [tally.counter(now) for tally in self._core.tallies(self._frame, key, now)]
+        return [tally.counter(now) for tally in self._core.tallies(self._frame, key)]
 
     def emit(self, name: str, /, **data: Any) -> None:
         """An event of your own, named `x.` and `name`."""
@@ -80,7 +79,7 @@ class Step:
 
     async def sleep(self, seconds: float) -> None:
         """Wait on the engine's clock. Replay does not."""
-        await pause(self._core.clock, seconds)
+        await journal.sleep(self._core.clock, seconds, self._frame.path)
 
     def _child(self, graph: Graph, input: Any) -> "GraphRun":
         self._children += 1

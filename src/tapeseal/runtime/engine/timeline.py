@@ -49,8 +49,11 @@ class Timeline:
         finally:
             self._busy -= change
 
-    async def reach(self, tick: int, at: float) -> None:
-        """Wait until all that came before in the recording has happened, or cannot."""
+    async def reach(self, tick: int, at: float, *, settle: bool = False) -> None:
+        """Wait until all that came before in the recording has happened, or cannot.
+
+        With `settle`, also give the other tasks the time that they had to act on it.
+        """
         if self._has_earlier(tick):
             mine = (tick, self.tick(), asyncio.Event())
             heapq.heappush(self._waiting, mine)
@@ -61,6 +64,8 @@ class Timeline:
                 heapq.heapify(self._waiting)
                 if self._waiting:
                     self._waiting[0][2].set()
+        for _ in range(_SPINS if settle else 0):
+            await asyncio.sleep(0)
         self._passed.add(tick)
         if self.following:
             self.now = at
