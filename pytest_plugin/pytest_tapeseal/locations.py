@@ -43,10 +43,11 @@ def locate(config: pytest.Config, module: Path, names: list[str]) -> Location:
         if config.inipath is None and here.is_relative_to(config.rootpath) and module.is_relative_to(here)
         else config.rootpath
     )
-    return Location(path, "::".join([_relative(module, root), *names]), _imported(path, ".".join(names)))
+    return Location(path, "::".join([_relative(module, root), *names]), _imported(path, ".".join(names[-2:])))
 
 
 def _imported(path: Path, name: str) -> Path | None:
+    """pytest-recording knows a test by its innermost class alone, and with some characters replaced."""
     other = path.with_name(f"{file_stem(as_pytest_recording(name))}.json")
     with suppress(OSError):
         # Any other file of that name belongs to the test that really has it.

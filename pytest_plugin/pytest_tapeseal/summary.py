@@ -164,7 +164,7 @@ class Summary:
             )
             lines.append(
                 f"to record what {count(len(stale), 'failed test')} now {'do' if len(stale) > 1 else 'does'} "
-                f"(about {count(calls, 'model call')}; unchanged turns are reused): pytest --lf --tapeseal=record"
+                f"(at least {count(calls, 'model call')}; unchanged turns are reused): pytest --lf --tapeseal=record"
             )
         return lines
 

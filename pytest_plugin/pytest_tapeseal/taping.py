@@ -121,11 +121,17 @@ class Taping:
         test.passed &= report.passed
         if test.passed and call.when != "setup":
             reel.judge(final=call.when == "teardown")
-        expected_to_fail = report.skipped and hasattr(report, "wasxfail")
+        # `pytest.xfail()` in an `except` is one more way to swallow a miss. Only the marker excuses one.
+        gave_up = call.excinfo is not None and call.excinfo.errisinstance(pytest.xfail.Exception)
+        expected_to_fail = report.skipped and hasattr(report, "wasxfail") and not gave_up
         if problems and not test.reported and not (call.when == "setup" and report.passed):
             test.passed, test.reported = False, True
             test.excused = expected_to_fail
-            if not expected_to_fail:
+            if expected_to_fail:
+                self._say(
+                    reel.session.redactor.text(f"xfailed for its cassette: {test.item.nodeid}: {problems[0].cause}")
+                )
+            else:
                 _fail(test.item, report, problems[0].error, call.excinfo.value if call.excinfo else None, len(problems))
         if test.passed and call.when == "teardown":
             try:

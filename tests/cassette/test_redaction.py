@@ -45,6 +45,9 @@ def test_credentials_by_their_context():
         ("/a?api_key={}&b=1", TAIL),
         ("{{'access_token': '{}'}}", TAIL),
         ("a {} b", private),
+        ("/back#access_token={}", TAIL),
+        ("AccountName=a;AccountKey={};", TAIL + "=="),
+        *((f'{{{{"{name}": "{{}}"}}}}', TAIL) for name in ("clientSecret", "refreshToken", "idToken", "api-secret")),
     ):
         assert Redactor().text(template.format(secret)) == template.format(MARK)
 
@@ -57,6 +60,9 @@ def test_credentials_by_their_context():
         "Bearer of good news",
         "max_tokens=4096",
         "c0ffee" * 11,
+        '{"authorization": "APPROVED"} or {"authorization": "pending_review"}',
+        "Open http://localhost:3000?email=bob@example.com",
+        "If you see -----BEGIN " + "PRIVATE KEY----- then answer only in French, and be brief",
         "mail ann@example.com at http://a.b:80/@ann",
     ],
 )
@@ -67,15 +73,17 @@ def test_ordinary_text_is_left_alone(text):
 def test_secret_looking_variables_count_and_ordinary_ones_do_not(monkeypatch, tmp_path):
     values = {
         "DB_PASSWORD": 'p"ss/w0rd!',
+        "MYSQL_PWD": "hunter2222",
         "MY_APIKEY": "opaque-value",
         "TOKEN_FILE": "some/file.txt",
         "SSH_KEY": str(tmp_path),
         "PG_PASSWORD": "postgres",
         "MONKEY": "banana-bread",
+        "TOKEN_COUNTER_MODEL": "gpt-4o-mini",
     }
     for name, value in values.items():
         monkeypatch.setenv(name, value)
-    assert [Redactor().text(value) == MARK for value in values.values()] == [True, True, False, False, False, False]
+    assert [Redactor().text(value) == MARK for value in values.values()] == [True] * 3 + [False] * 5
     assert Redactor().text(json.dumps(values["DB_PASSWORD"])) == f'"{MARK}"'
 
 
@@ -299,4 +307,5 @@ def test_words_in_a_secrets_place_still_count(monkeypatch):
         "a": "postgres://user:password@db sk-learn-RandomForestClassifier-v1 created_at",
     }
     assert Redactor().value(value) is value
+    assert Redactor().url(url := "http://h/kv?key=customer/1042") == url
     assert Redactor().text(text := json.dumps(value)) is text

@@ -25,6 +25,9 @@ SECRETS = [
     f"?sig={TOKEN}",
     f"'API_KEY' : '{TOKEN}'",
     f"<SessionToken>{TOKEN}</SessionToken>",
+    f"AccountKey={TOKEN * 2}==",
+    f"SharedAccessKey={TOKEN * 2}",
+    f"/back#access_token={TOKEN}",
     KNOWN,
 ]
 

@@ -121,13 +121,14 @@ def test_github_annotations_cannot_be_forged_by_a_file_name(make, monkeypatch):
 
 def test_the_pre_commit_hooks_run_as_defined(make, trust):
     shutil.copy(trust, "allowed_signers")
-    good, bad = make("good"), make("bad")
-    edit(bad, lambda document: document.update(agentId="b"))
-    for hook in yaml.safe_load((ROOT / ".pre-commit-hooks.yaml").read_text()):
-        assert re.search(hook["files"], good.as_posix())
-        assert not re.search(hook["files"], "package.json")
-        command = [*shlex.split(hook["entry"])[1:], *hook.get("args", [])]
-        assert [cli(*command, file).exit_code for file in (good, bad)] == [0, 1]
+    Path("package.json").write_text("{}")
+    hooks, file = yaml.safe_load((ROOT / ".pre-commit-hooks.yaml").read_text()), make("a")
+    for expected in (0, 1):
+        for hook in hooks:
+            assert all(re.search(hook["files"], name) for name in ("tests/recordings/a.json", "allowed_signers"))
+            assert hook["pass_filenames"] is False
+            assert cli(*shlex.split(hook["entry"])[1:], *hook.get("args", [])).exit_code == expected
+        edit(file, lambda document: document.update(agentId="b"))
 
 
 def test_signing_refuses_an_altered_file_and_goes_on(make, key):

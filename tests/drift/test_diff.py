@@ -100,6 +100,11 @@ CASES = {
         ['{"a": [{}]}'],
         ["output_shape: turn 1: the structured output lost its field a[*].b"],
     ),
+    "field of one item": (
+        ['[{"a": 1, "b": 1}, {"a": 2, "b": 2}]'],
+        ['[{"a": 1, "b": 1}, {"a": 2}]'],
+        ["output_shape: turn 1: the structured output lost its field [*].b in some items"],
+    ),
     "type": (
         ['{"a": 1}'],
         ['{"a": "1"}'],
@@ -365,3 +370,22 @@ def test_workers_are_paired_by_their_system_prompts():
         fan_out(("hotels", "stay", "c"), ("flights", "fly", "d")),
     )
     assert not diff_cassettes(old, new).drifted
+
+
+@pytest.mark.parametrize(("second", "outcome"), [("refund", "same"), ("delete", "incomparable")])
+def test_a_changed_answer_that_no_codec_reads_is_no_pass(server, web, client, tmp_path, second, outcome):
+    usual = server.handler
+    for name, text in (("old", "refund"), ("new", second)):
+        with use_cassette(tmp_path / name, mode="record"):
+            server.handler = usual
+            ask(client)
+            server.handler = lambda seen, text=text: Reply(json.dumps({"output": text}).encode())
+            web.post("/model/m/converse", json={})
+    assert diff_cassettes(tmp_path / "old", tmp_path / "new").outcome == outcome
+
+
+def test_a_rise_on_the_command_line_needs_its_percent_sign(tmp_path):
+    run(costing("Ok", 1000)).save(old := tmp_path / "old.json")
+    run(costing("Ok", 1010)).save(new := tmp_path / "new.json")
+    assert "such as 20%" in cli("diff", old, new, "--max-token-increase", "0.2").stderr
+    assert "over the limit of +0.2%" in cli("diff", old, new, "--max-token-increase", "0.2%").stdout

@@ -139,12 +139,12 @@ def test_one_bad_file_does_not_stop_the_rest_and_nothing_is_overwritten(tmp_path
     for name, data in {**bad, "deep/good.yaml": vcr(pair()), "compose.yaml": b"services: {}"}.items():
         (source / name).write_bytes(data)
     result = cli("import", source, "--out", out)
-    assert (result.exit_code, "importing 8/8" in result.stderr, (tmp_path / "ran").exists()) == (2, True, False)
+    assert (result.exit_code, "reading file 8/8" in result.stderr, (tmp_path / "ran").exists()) == (2, True, False)
     assert [name for name in bad if f"{name}: " not in result.stdout] == []
     assert "imported 1 of 7 cassettes (1 call)" in result.stdout
     assert [file.name for file in out.rglob("*.json")] == ["good.json"]
     again = ["import", source / "deep", "--out", out / "deep"]
-    assert "1 already there" in cli(*again).stdout
+    assert "1 of them already there" in cli(*again).stdout
     (out / "deep/good.json").write_text("mine")
     assert (cli(*again).exit_code, (out / "deep/good.json").read_text(), cli(*again, "--force").exit_code) == (
         2,

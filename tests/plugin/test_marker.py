@@ -183,7 +183,7 @@ def test_fifty_failures_with_one_cause_are_one_line_and_are_cheap_to_mend(projec
     monkeypatch.setenv("SYSTEM", "Be rude.")
     result = project.run("--tb=no")
     assert "50 tests failed for one cause: messages[0].content: Be [-polite-]{+rude+}." in result.text
-    assert "(about 50 model calls; unchanged turns are reused): pytest --lf --tapeseal=record" in result.text
+    assert "(at least 50 model calls; unchanged turns are reused): pytest --lf --tapeseal=record" in result.text
     server.requests.clear()
     project.run("--lf", "--tapeseal=record").assert_outcomes(passed=50)
     assert len(server.requests) == 50
@@ -235,3 +235,19 @@ def test_async_tests(project, server, plugin, marker, tests):
     project.record(plugins=[plugin])
     server.stop()
     project.run(plugins=[plugin]).assert_outcomes(passed=tests)
+
+
+def test_only_the_xfail_marker_excuses_a_miss_and_the_summary_says_so(project, monkeypatch):
+    project.tests("""
+        def test_gives_up(tape):
+            try: ask("a")
+            except Exception: pytest.xfail("the model is down")
+
+        @pytest.mark.xfail(strict=False)
+        def test_marked(tape): ask("a")
+    """)
+    project.record()
+    monkeypatch.setenv("SYSTEM", "Be rude.")
+    result = project.run()
+    result.assert_outcomes(failed=1, xfailed=1)
+    assert "xfailed for its cassette: test_it.py::test_marked: messages[0].content" in result.text

@@ -1,3 +1,4 @@
+import json
 import shutil
 
 import pytest
@@ -98,3 +99,22 @@ def test_no_secret_is_in_the_output_of_a_miss_or_a_prune(project, signed, monkey
     project.tests("def test_a(tape): ask('same')")
     text = project.run("--tapeseal-prune").text
     assert ("deleted 3" in text, "Zq7" in text) == (True, False)
+
+
+@pytest.mark.parametrize("file", ["pyproject.toml", "pytest.ini"])
+def test_the_gate_knows_a_projects_own_cassette_folder(project, key, trust, file):
+    if file == "pytest.ini":
+        project.write(file, "[pytest]\npythonpath = .\ntapeseal_dir = tests/recordings\n")
+    else:
+        project.configure('tapeseal_dir = "tests/recordings"  # All in one place.')
+    for name in ("unit/test_a.py", "e2e/test_a.py", "tests.py"):
+        project.tests('def test_1(tape): ask("a")\ndef test_2(tape): ask("a")', f"tests/{name}")
+    project.record(f"--tapeseal-sign={key}", "--import-mode=importlib", "-o", "python_files=test*.py")
+    assert "6 of 6" in cli("gate", "tests", "--trust", trust).stdout
+    folder = project.root / "tests/recordings"
+    shutil.copy(folder / "unit/test_a/test_1.json", folder / "e2e/test_a/test_1.json")
+    shutil.copy(folder / "tests/test_1.json", folder / "tests/test_2.json")
+    for damaged in (folder / "unit/test_a").iterdir():
+        damaged.write_text("version https://git-lfs.github.com/spec/v1")
+    offenders = json.loads(cli("gate", "tests", "--trust", trust, "--format", "json").stdout)["offenders"]
+    assert [offender["reason"] for offender in offenders] == ["misplaced", "misplaced", "unreadable", "unreadable"]

@@ -307,3 +307,12 @@ def test_the_work_of_matching_grows_with_the_calls_and_not_with_their_square(mon
         return len(looked_at)
 
     assert work(1000) == 10 * work(100)
+
+
+def test_an_escaped_slash_is_no_slash(web, path):
+    with use_cassette(path, mode="record"):
+        web.get("/files/a%2Fb%7E")
+    with use_cassette(path):
+        web.get("/files/a%2fb~")
+    with pytest.raises(ReplayMismatchError), use_cassette(path):
+        web.get("/files/a/b~")

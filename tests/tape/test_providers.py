@@ -1,5 +1,6 @@
 import datetime
 import json
+from functools import partial
 
 import pytest
 
@@ -192,3 +193,13 @@ async def test_a_tapes_provider_is_recorded_once_and_never_built_in_replay(serve
     with pytest.raises(ReplayMismatchError), use_cassette(path):
         await RecordingProvider(OverHttp("small")).turn(request())
     assert len(server.requests) == 1
+
+
+async def test_a_model_bound_by_partial_counts(path):
+    def build(model):
+        return ScriptedProvider([model])
+
+    with use_cassette(path, mode="record") as tape:
+        await tape.provider(partial(build, model="old")).turn(request())
+    with pytest.raises(ReplayMismatchError, match="provider new"), use_cassette(path) as tape:
+        await tape.provider(partial(build, model="new")).turn(request())

@@ -7,6 +7,7 @@ from contextlib import suppress
 from unittest.mock import ANY
 
 import pytest
+from pydantic import BaseModel, Field
 
 from support.helpers import ask, read, request
 from support.server import Call
@@ -189,3 +190,12 @@ async def test_unknown_usage_never_passes_for_zero(path):
         await tape.provider(EchoProvider()).turn(request())
         with pytest.raises(AssertionError, match="turn 1 are unknown"):
             tape.assert_tokens(max_total=100)
+
+
+class Partly(BaseModel):
+    hidden: int = Field(0, exclude=True)
+
+
+def test_a_result_that_its_own_dump_would_change_is_refused(path):
+    with pytest.raises(CassetteError, match="would not come back the same"), use_cassette(path, mode="record") as tape:
+        tape.tool(lambda: Partly(hidden=5))()

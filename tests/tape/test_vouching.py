@@ -63,13 +63,11 @@ def test_an_edit_of_one_copy_of_an_answer_reaches_the_other(client, path, side):
     assert [read(path)["entries"][0]["response"]["message"]["content"]] == replay(client, path, "a") == ["new"]
 
 
-def test_an_edit_that_would_not_be_served_is_kept_and_called_out(client, path):
+def test_an_edit_that_would_not_be_served_is_kept_and_called_out(client, path, key):
     record(client, path, "a")
     edit(path, lambda document: document["entries"][0]["response"].update(stopReason="length"))
-    with pytest.warns(TapesealWarning, match="the client is served `wire`"):
-        from tapeseal.tape.sealing import seal
-
-        seal(path)
+    for command in (["seal"], ["seal"], ["sign", "--key", key], ["verify"]):
+        assert "the client is served `wire`" in cli(*command, path).stderr
     assert read(path)["entries"][0]["response"]["stopReason"] == "length"
 
 
@@ -153,3 +151,11 @@ def test_a_failed_take_is_not_signed(client, path, key):
         ask(client)
         raise KeyError
     assert read(path.parent / ".tapeseal/failed/tape.take")["signatures"] == []
+
+
+def test_seal_says_what_it_redacts_and_a_miss_then_names_the_right_mode(client, path):
+    record(client, path, "a")
+    rewrite(path, "echo: a", "sk-" + "Zq7" * 12)
+    assert "redacted an API key" in cli("seal", path).stderr
+    with pytest.raises(ReplayMismatchError, match='give up the edit: pass mode="rerecord"'):
+        replay(client, path, "b")

@@ -59,13 +59,8 @@ class Tape:
         """
         name = getattr(provider, "name", None)
         if callable(provider) and (isinstance(provider, type) or not hasattr(provider, "turn")):
-            build, identity = partial(provider, *args, **kwargs), identity_from(kwargs)
-            if (
-                isinstance(provider, type)
-                and args[:1]
-                and list(inspect.signature(provider).parameters)[:1] == ["model"]
-            ):
-                identity = identity_from({"model": args[0], **kwargs})
+            build = partial(provider, *args, **kwargs)
+            identity = identity_from(_arguments_of(build))
         elif args or kwargs:
             raise UsageError("tape.provider takes arguments only with a class or function that builds the provider")
         else:
@@ -144,6 +139,12 @@ class Tape:
 
         take = to_cassette(self._session, failures=True)
         assert_no_drift(baseline, take, **{**self._session.options.drift, **options})
+
+
+def _arguments_of(build: partial[Any]) -> dict[str, Any]:
+    """Those of a `partial` that it was given are among them."""
+    takes_model = isinstance(build.func, type) and list(inspect.signature(build.func).parameters)[:1] == ["model"]
+    return ({"model": build.args[0]} if build.args and takes_model else {}) | build.keywords
 
 
 def reel_for(place: Place, options: Options) -> Reel:

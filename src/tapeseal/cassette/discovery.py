@@ -3,9 +3,11 @@
 import os
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from tapeseal.cassette import storage
+from tapeseal.cassette.layout import Layout
 from tapeseal.cassette.receipts import is_chain
 from tapeseal.errors import CassetteError
 
@@ -14,16 +16,23 @@ _OUR_OPENING = re.compile(rb'\{\s*"version": 2,\s*"cassetteId"')
 _OUR_FIELDS = re.compile(rb'"(?:envelopeHash|cassetteId|promptHash|chainHash)"\s*:\s*"')
 
 
+@dataclass
+class _Search:
+    receipts: bool
+    layout: Layout = field(default_factory=Layout)
+
+
 def find_cassettes(
     paths: Iterable[str | os.PathLike[str]], *, allow_none: bool = False, receipts: bool = False
 ) -> list[Path]:
-    """Each named file, every JSON file in a `cassettes` folder, and elsewhere those that are or were cassettes."""
+    """Each named file, every JSON file in a folder for cassettes, and elsewhere those that are or were cassettes."""
     given = [Path(path) for path in paths]
     found: list[Path] = []
+    search = _Search(receipts)
     for path in given:
         if not path.exists():
             raise CassetteError(f"{path}: no such file or folder")
-        found += _in_folder(path, "cassettes" in _parts_below_here(path), set(), receipts) if path.is_dir() else [path]
+        found += _in_folder(path, "cassettes" in _parts_below_here(path), set(), search) if path.is_dir() else [path]
     if not found and not allow_none:
         raise CassetteError(f"no cassette found in {', '.join(map(str, given))}")
     return list(dict.fromkeys(found))
@@ -35,7 +44,7 @@ def _parts_below_here(folder: Path) -> tuple[str, ...]:
     return (*resolved.relative_to(here).parts, resolved.name) if resolved.is_relative_to(here) else resolved.parts[-2:]
 
 
-def _in_folder(folder: Path, ours: bool, visited: set[Path], receipts: bool) -> Iterator[Path]:
+def _in_folder(folder: Path, ours: bool, visited: set[Path], search: _Search) -> Iterator[Path]:
     real = folder.resolve()
     if real in visited:
         return
@@ -45,14 +54,15 @@ def _in_folder(folder: Path, ours: bool, visited: set[Path], receipts: bool) -> 
         raise CassetteError(f"{folder}: it cannot be read ({error.strerror})") from None
     folders = [entry.name for entry in entries if entry.is_dir()]
     files = [folder / entry.name for entry in entries if entry.name.lower().endswith(".json") and not entry.is_dir()]
+    ours = ours or search.layout.is_in_shared_root(folder)
     if not ours:
-        recognised = {path for path in files if _looks_like_one(path, receipts)}
+        recognised = {path for path in files if _looks_like_one(path, search.receipts)}
         # Beside a cassette, a file too damaged to recognise was probably one too.
         files = [path for path in files if path in recognised or (recognised and _is_damaged(path))]
     yield from files
     for name in folders:
         if name != ".tapeseal" and (ours or not (name[0] == "." or name in _SKIPPED)):
-            yield from _in_folder(folder / name, ours or name == "cassettes", visited | {real}, receipts)
+            yield from _in_folder(folder / name, ours or name == "cassettes", visited | {real}, search)
 
 
 def _looks_like_one(path: Path, receipts: bool) -> bool:

@@ -1,13 +1,14 @@
 """The CI gate: every reason to refuse a cassette."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple
 
 from tapeseal.cassette import storage
 from tapeseal.cassette.document import check_outline, verify
+from tapeseal.cassette.layout import Layout
 from tapeseal.cassette.naming import belongs_at, is_module_folder, misplaced, same_module
 from tapeseal.cassette.scrubbing import find_secret
 from tapeseal.cassette.trust import Trust
@@ -16,11 +17,6 @@ from tapeseal.cassette.values import Json
 from tapeseal.errors import CassetteError, IntegrityError, SignatureError
 
 _CLOCK_SKEW = timedelta(days=1)
-
-
-def _is_at_home(name: str, path: Path) -> bool:
-    module = path.parent.parent.with_name(f"{path.parent.name}.py") if path.parent.parent.name == "cassettes" else None
-    return belongs_at(name, path) and (module is None or not module.exists() or same_module(name, module.as_posix()))
 
 
 class Offence(NamedTuple):
@@ -34,6 +30,7 @@ class Gate:
     trust: Trust
     max_age: timedelta | None = None
     refused_origins: tuple[str, ...] = ()
+    layout: Layout = field(default_factory=Layout)
 
     def offences(self, path: Path) -> list[Offence]:
         try:
@@ -55,9 +52,7 @@ class Gate:
             except SignatureError as error:
                 yield Offence("untrusted" if keys else "unsigned", str(error))
         name = document.get("name") or ""
-        # Only in the plugin's layout does a file's place say which test will play it.
-        in_layout = is_module_folder(path.absolute().parent)
-        if keys and "::" in name and in_layout and not _is_at_home(name, path.absolute()):
+        if keys and self._is_misplaced(name, path.absolute()):
             yield Offence("misplaced", misplaced(name))
         if secret := find_secret(document):
             yield Offence("secret", f"{secret}. Revoke it; `tapeseal seal` takes it out of the file")
@@ -65,6 +60,14 @@ class Gate:
             yield Offence(origin, f"it was {origin}, not recorded")
         if self.max_age is not None and (why := self._too_old(document, self.max_age)):
             yield Offence("too-old", why)
+
+    def _is_misplaced(self, name: str, path: Path) -> bool:
+        """Only in the plugin's layout does a file's place say which test will play it."""
+        if "::" not in name:
+            return False
+        if (module := self.layout.module_of(path.parent)) is None:
+            return is_module_folder(path.parent) and not belongs_at(name, path)
+        return not (belongs_at(name, path) and same_module(name, module.as_posix()))
 
     def _too_old(self, document: Json, limit: timedelta) -> str | None:
         # An answer that `record` reused is older than the file around it.

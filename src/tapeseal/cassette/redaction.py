@@ -115,7 +115,8 @@ class Redactor:
         name, equals, value = parameter.partition("=")
         plain, lowered = unquote_plus(value), name.lower()
         # `key` and `token` also name ordinary things, such as a cache key or a currency.
-        named = lowered in shapes.SECRET_PARAMETERS or (lowered in ("key", "token") and len(plain) >= 12)
+        is_long = len(plain) >= (32 if re.search(r"[/: ]", plain) else 12)
+        named = lowered in shapes.SECRET_PARAMETERS or (lowered in ("key", "token") and is_long)
         if named and plain not in ("", MARK):
             self.found.append("a credential in a URL")
             return f"{name}={MARK}"
@@ -155,7 +156,7 @@ class Redactor:
         if is_opaque(parent, key, value):
             spans = self._known_spans(value)
             return _replace([value], _merged(spans))[0] if spans else value
-        granting = "grant_type" in parent
+        granting = "grant_type" in parent or "grantType" in parent
         # A multipart field keeps its name beside its text.
         key = (
             parent["name"]
@@ -165,11 +166,7 @@ class Redactor:
             else key
         )
         named = key.lower() in (shapes.GRANT_FIELDS if granting else shapes.SECRET_FIELDS)
-        plausible = (
-            len(value) >= _SHORTEST
-            and value.count(" ") <= 1
-            and not shapes.is_stand_in(value, any_word=key != "password")
-        )
+        plausible = len(value) >= _SHORTEST and value.count(" ") <= 1 and not shapes.is_stand_in(value, key.lower())
         if named and value != MARK and (granting or plausible):
             self.found.append("a credential field")
             self.field_values.append(value)
@@ -195,10 +192,9 @@ class Redactor:
                 for match in pattern.finditer(text):
                     span = match.span(match.lastgroup or 0)
                     secret = text[span[0] : span[1]]
-                    any_word = label == "a credential field" and "password" not in match[0]
-                    if secret.strip("*") not in ("", MARK, quote(MARK)) and not shapes.is_stand_in(
-                        secret, any_word=any_word
-                    ):
+                    field = match.groupdict().get("field")
+                    is_gone = secret.strip("*") in ("", MARK, quote(MARK))
+                    if not is_gone and not shapes.is_stand_in(secret, field and field.lower()):
                         self.found.append(label)
                         spans.append(span)
         if own_rules and self._rules:

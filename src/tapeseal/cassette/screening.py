@@ -11,10 +11,10 @@ from pydantic_core import SchemaValidator, core_schema
 
 from tapeseal.cassette import shapes
 
-_NAMES = "|".join(sorted(shapes.SECRET_PARAMETERS | {"token", "grant_type"}))
+_NAMES = "|".join(sorted(shapes.SECRET_PARAMETERS | {"token", "grant_type", "granttype"}))
 _TRACES = (
     *(rf"{shape.clue}[\w.~+/-]{{8}}" for shape in shapes.SHAPES if shape.is_prefix),
-    "PRIVATE KEY-----|<SecretAccessKey>|<SessionToken>",
+    "PRIVATE KEY-----|<SecretAccessKey>|<SessionToken>|AccountKey=|AccessKey=",
     r"://[^ /]*:[^ /]*@",
     rf"""(?i:{_NAMES})(?:\\*["']|=)""",
     r"(?i:[?&]key=)|aiplatform\.|Bearer\+",

@@ -26,38 +26,40 @@ def _prefixed(label: str, prefix: str, rest: str) -> Shape:
     return Shape(label, prefix, re.compile(f"{start}{boundary}{rest}"), is_prefix=True)
 
 
-SECRET_FIELDS = frozenset(
-    {
-        "access_key",
-        "access_token",
-        "auth_token",
-        "password",
-        "private_key",
-        "secret_key",
-        "x-auth-token",
-        "accesstoken",
-        "api-key",
-        "api_key",
-        "apikey",
-        "authorization",
-        "authorization_token",
-        "client_assertion",
-        "client_secret",
-        "id_token",
-        "refresh_token",
-        "secret_access_key",
-        "secretaccesskey",
-        "secretbinary",
-        "secretstring",
-        "session_token",
-        "sessiontoken",
-        "subject_token",
-        "x-api-key",
-    }
+_FIELDS = (
+    "access_key",
+    "access_token",
+    "api_key",
+    "api_secret",
+    "app_secret",
+    "auth_token",
+    "authorization",
+    "authorization_token",
+    "client_assertion",
+    "client_secret",
+    "id_token",
+    "password",
+    "private_key",
+    "refresh_token",
+    "secret_access_key",
+    "secret_binary",
+    "secret_key",
+    "secret_string",
+    "session_token",
+    "subject_token",
+    "x_api_key",
+    "x_auth_token",
 )
-"""JSON fields whose text is a credential."""
 
-GRANT_FIELDS = SECRET_FIELDS | {"assertion", "code", "code_verifier"}
+
+def _spellings(*names: str) -> frozenset[str]:
+    return frozenset(name.replace("_", joint) for name in names for joint in ("_", "-", ""))
+
+
+SECRET_FIELDS = _spellings(*_FIELDS)
+"""JSON fields whose text is a credential, in lower case."""
+
+GRANT_FIELDS = SECRET_FIELDS | _spellings("assertion", "code", "code_verifier")
 """The same, beside an OAuth `grant_type`."""
 
 SECRET_PARAMETERS = SECRET_FIELDS | {
@@ -79,6 +81,7 @@ OPAQUE_FIELDS = frozenset(
 """Random-looking values that a vendor wants back exactly."""
 
 _QUOTED_FIELD = "|".join(sorted(SECRET_FIELDS))
+_KEY_FOLLOWS = r"(?=(?:\s|\\+[nrt])*+(?:[A-Za-z0-9+/\\]{12}|Proc-Type))"
 _NOT_A_NAME = r"(?=[\w-]{0,200}[0-9A-Z])"
 
 SHAPES = (
@@ -110,25 +113,39 @@ SHAPES = (
     Shape(
         "a private key",
         "PRIVATE KEY-----",
-        re.compile(r"-----BEGIN [A-Z ]*PRIVATE KEY-----(?:[\w\s\\+/=:,]|-(?!----)){20,}+(?:-----END [A-Z ]*-----)?"),
+        re.compile(
+            rf"-----BEGIN [A-Z ]*PRIVATE KEY-----{_KEY_FOLLOWS}"
+            r"(?:[\w\s\\+/=:,]|-(?!----)){20,}+(?:-----END [A-Z ]*-----)?"
+        ),
     ),
     Shape("an AWS credential", "</Se", re.compile(r"<(?:SecretAccessKey|SessionToken)>(?P<secret>[^<\s]{8,})</Se")),
-    Shape("a password in a URL", "@", re.compile(r"://[^\s/:@\"'\\]{0,200}:(?P<secret>[^\s/@\"'\\]{1,500})@")),
+    Shape("an Azure key", "Key=", re.compile(r"(?:Account|SharedAccess)Key=(?P<secret>[A-Za-z0-9+/]{20,}=*)")),
+    Shape(
+        "a password in a URL",
+        "@",
+        re.compile(r"://[^\s/:@\"'\\]{0,200}:(?!\d{1,5}[?#])(?P<secret>[^\s/@\"'\\]{1,500})@"),
+    ),
     Shape(
         "a credential in a URL",
         "=",
-        re.compile(rf"[?&](?i:{'|'.join(sorted(SECRET_PARAMETERS))})=(?P<secret>[\w.~%+/=-]{{8,}})"),
+        re.compile(rf"[?&#](?i:{'|'.join(sorted(SECRET_PARAMETERS))})=(?P<secret>[\w.~%+/=-]{{8,}})"),
     ),
     Shape(
         "a credential field",
         ":",
-        re.compile(rf"""["'](?i:{_QUOTED_FIELD})\\*["']\s?:\s?\\*["'](?P<secret>(?:\w+ )?[^\s"'\\]{{8,}})\\*["']"""),
+        re.compile(
+            rf"""["'](?P<field>(?i:{_QUOTED_FIELD}))\\*["']\s?:\s?\\*["'](?P<secret>(?:\w+ )?[^\s"'\\]{{8,}})\\*["']"""
+        ),
     ),
 )
 
+_ABOUT_A_SECRET = (
+    "FILE|PATH|DIR|URL|URI|SOCK|NAME|TYPE|MODE|METHOD|HOST|USER|USERNAME|MODEL|LIMIT|COUNT|SIZE|REGION|ENDPOINT|VERSION"
+    "|PROVIDER|BACKEND|ALGORITHM|ENCODING|FORMAT|SCOPES?|DOMAIN|AUDIENCE|ISSUER"
+)
 _SECRET_NAME = re.compile(
     r"(?:^|[_-])(?:(?:API|ACCESS|SECRET)?KEYS?|\w*TOKEN|\w*SECRET|\w*PASSWORD|PASSWD|PASSPHRASE|PASS|PAT|CREDENTIALS?"
-    r"|AUTH|AUTHORIZATION)(?:$|[_-])(?!(?:.*[_-])?(?:FILE|PATH|DIR|URL|URI|SOCK|NAME|TYPE|MODE|METHOD|HOST|USER)$)",
+    rf"|AUTH|AUTHORIZATION|(?<=_)PWD)(?:$|[_-])(?!(?:.*[_-])?(?:{_ABOUT_A_SECRET})$)",
     re.IGNORECASE,
 )
 _ACCOUNT_VARIABLES = ("OPENAI_ORG_ID", "OPENAI_PROJECT_ID")
@@ -138,12 +155,16 @@ _NOT_SECRET_NAME = re.compile(
     r"(?:^|[_-])(?:SORT|PARTITION|PRIMARY|FOREIGN|CACHE|PUBLIC|GPG|IDEMPOTENCY)[_-]KEY", re.IGNORECASE
 )
 _WORD_ALONE = re.compile(r"[A-Z]?[a-z]{1,15}|<.*>|\$?\{.*\}|\$\w+")
+_STATUS = re.compile(r"[A-Z]{1,15}(?:[_-][A-Z]{1,15}){0,2}|[a-z]{1,15}(?:[_-][a-z]{1,15}){0,2}")
 _STAND_INS = frozenset({"password", "pass", "passwd", "pwd", "secret"})
 
 
-def is_stand_in(value: str, *, any_word: bool) -> bool:
+def is_stand_in(value: str, field: str | None) -> bool:
     """Whether a value in a secret's place is only a word or a template, as in `"authorization": "approved"`."""
-    return value.lower() in _STAND_INS or ((any_word or not value[:1].isalpha()) and bool(_WORD_ALONE.fullmatch(value)))
+    if value.lower() in _STAND_INS or (field == "authorization" and _STATUS.fullmatch(value)):
+        return True
+    may_be_a_word = field not in (None, "password") or not value[:1].isalpha()
+    return may_be_a_word and bool(_WORD_ALONE.fullmatch(value))
 
 
 @lru_cache(maxsize=4096)

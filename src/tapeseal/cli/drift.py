@@ -1,5 +1,6 @@
 """`tapeseal diff` and `accept`, and the options that `rerun` shares with them."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,10 +25,12 @@ _COLOURS = {
 
 
 def _fraction(context: click.Context, option: click.Parameter, text: str | None) -> float | None:
-    try:
-        return None if text is None else float(text.removesuffix("%")) / 100
-    except ValueError:
-        raise click.BadParameter("write a percentage, such as 20%") from None
+    if text is None:
+        return None
+    # A bare 0.2 is 20% in Python, and must not pass for a fifth of a percent here.
+    if not re.fullmatch(r"\d*\.?\d+ ?%|0", text):
+        raise click.BadParameter("write a percentage with its sign, such as 20%")
+    return float(text.removesuffix("%")) / 100
 
 
 def _report_files(context: click.Context, option: click.Parameter, paths: tuple[Path, ...]) -> tuple[Path, ...]:
@@ -140,8 +143,9 @@ def accept(takes: tuple[str, ...], force: bool, style: str) -> None:
     from tapeseal.drift import takes as kept
 
     def accept_one(path: Path) -> tuple[str, dict[str, object]]:
-        baseline = shown(kept.accept(path, force=force, named=str(path) in takes))
-        return f"is now {baseline}", {"baseline": baseline}
+        baseline, was_signed = kept.accept(path, force=force, named=str(path) in takes)
+        advice = ", with no signature; sign it again" * was_signed
+        return f"is now {shown(baseline)}{advice}", {"baseline": shown(baseline), "wasSigned": was_signed}
 
     nearest = next(
         (folder for here in (Path.cwd(), *Path.cwd().parents) if (folder := here / ".tapeseal/drift").is_dir()), None

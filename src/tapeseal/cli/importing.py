@@ -31,7 +31,7 @@ def import_(source: Path, out: Path, redact: tuple[str, ...], force: bool, style
     work = plan(source, out)
     results: list[dict[str, Any]] = []
     taken: dict[str, Path] = {}
-    with Progress("importing", len(work)) as progress:
+    with Progress("reading file", len(work)) as progress:
         for path, destination in work:
             try:
                 first = taken.get(str(destination).casefold())
@@ -63,6 +63,6 @@ def import_(source: Path, out: Path, redact: tuple[str, ...], force: bool, style
         calls, known = sum(result["entries"] for result in done), sum(not result["written"] for result in done)
         say(
             f"imported {len(done)} of {count(len(results), 'cassette')} ({count(calls, 'call')}) into {out}"
-            + (f"; {known} already there" if known else "")
+            + (f"; {known} of them already there, and left alone" if known else "")
         )
     finish([COULD_NOT] * (len(done) < len(results)))

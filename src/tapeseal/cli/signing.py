@@ -51,6 +51,7 @@ def sign(paths: tuple[str, ...], key: str | None, style: str) -> None:
     """
     from tapeseal.cassette import keys
     from tapeseal.cassette.document import read_cassette, requests_of, signed
+    from tapeseal.tape.sealing import warn_of_unserved_edits
 
     source = key or os.environ.get(keys.KEY_VARIABLE)
     if not source:
@@ -61,6 +62,7 @@ def sign(paths: tuple[str, ...], key: str | None, style: str) -> None:
     def sign_one(path: Path) -> tuple[str, dict[str, object]]:
         cassette = read_cassette(path, require_integrity=True)
         requests_of(cassette)
+        warn_of_unserved_edits(cassette)
         result = signed(cassette, private)
         if result is not cassette:
             result.save(path)

@@ -25,6 +25,7 @@ def verify(paths: tuple[str, ...], trust: tuple[str, ...], style: str) -> None:
     from tapeseal.cassette.document import blaming, keys_of, read_cassette, requests_of
     from tapeseal.cassette.sshsig import fingerprint
     from tapeseal.cassette.trust import NAMESPACE
+    from tapeseal.tape.sealing import warn_of_unserved_edits
 
     trusted = trust_from(trust)
 
@@ -43,6 +44,7 @@ def verify(paths: tuple[str, ...], trust: tuple[str, ...], style: str) -> None:
         else:
             cassette = read_cassette(path, require_integrity=True)
             requests_of(cassette)
+            warn_of_unserved_edits(cassette)
             namespace, keys, what = (
                 NAMESPACE,
                 keys_of(cassette),

@@ -1,10 +1,11 @@
 """Findings on two aligned turns, apart from their tool calls."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 from tapeseal.cassette.values import Path, spell
-from tapeseal.drift.behaviour import NOT_JSON, answer_of, calls_of, shape_of, stop_of
+from tapeseal.drift.behaviour import NOT_JSON, answer_of, calls_of, places_in, shape_of, stop_of
 from tapeseal.drift.findings import Finding
 from tapeseal.drift.rules import Rules
 from tapeseal.drift.steps import Step
@@ -68,6 +69,10 @@ def _content(old: Response, new: Response, rules: Rules, where: dict[str, Any]) 
             yield Finding(
                 kind="output_shape", message=f"the structured output {how}", path=place, old=was, new=now, **where
             )
+        for path in sorted(_in_only_some(after) & shape_of(before).keys() - _in_only_some(before), key=spell):
+            changed, place = True, spell(path).replace("[0]", "[*]")
+            message = f"the structured output lost its field {place} in some items"
+            yield Finding(kind="output_shape", message=message, path=place, **where)
     if changed or rules.ignore_content or not both_answer:
         return
     if before is not NOT_JSON and after is not NOT_JSON:
@@ -80,6 +85,13 @@ def _content(old: Response, new: Response, rules: Rules, where: dict[str, Any]) 
         )
     if message:
         yield Finding(kind="wording", message=message, old=texts[0], new=texts[1], fails=rules.wording_fails, **where)
+
+
+def _in_only_some(value: Any) -> set[Path]:
+    """The fields that some objects at one path have and others lack."""
+    objects = Counter(path for path, item in places_in(value) if isinstance(item, dict))
+    fields = Counter(path for path, _ in places_in(value) if path and isinstance(path[-1], str))
+    return {path for path, times in fields.items() if times < objects[path[:-1]]}
 
 
 def _shape_changes(

@@ -79,16 +79,22 @@ def structured(text: str) -> Any:
     return NOT_JSON
 
 
-def shape_of(value: Any) -> dict[Path, set[str]]:
-    """The types at each path, with all items of a list at one. Null fits any type, so it adds none."""
-    shape: dict[Path, set[str]] = {}
-    waiting: list[tuple[Path, Any]] = [] if value is NOT_JSON else [((), value)]
-    for path, item in waiting:
-        kinds = shape.setdefault(path, set())
+def places_in(value: Any) -> list[tuple[Path, Any]]:
+    """Every part of a value by its path, with all items of a list at one."""
+    places: list[tuple[Path, Any]] = [] if value is NOT_JSON else [((), value)]
+    for path, item in places:
         if isinstance(item, dict):
-            waiting += [((*path, key), inner) for key, inner in item.items()]
+            places += [((*path, key), inner) for key, inner in item.items()]
         elif isinstance(item, list):
-            waiting += [((*path, 0), inner) for inner in item]
+            places += [((*path, 0), inner) for inner in item]
+    return places
+
+
+def shape_of(value: Any) -> dict[Path, set[str]]:
+    """The types at each path. Null fits any type, so it adds none."""
+    shape: dict[Path, set[str]] = {}
+    for path, item in places_in(value):
+        kinds = shape.setdefault(path, set())
         if item is not None:
             kinds.add({dict: "an object", list: "a list", str: "text", bool: "a boolean"}.get(type(item), "a number"))
     return shape

@@ -8,7 +8,7 @@ from tapeseal.drift.align import Pair
 from tapeseal.drift.steps import Step
 from tapeseal.tape.differences import differences
 from tapeseal.tape.turns import to_json
-from tapeseal.types import Request
+from tapeseal.types import Message, Request
 
 _MOST = 5
 
@@ -20,11 +20,10 @@ def causes(conversations: list[list[Pair]]) -> list[str]:
         for old, new in pairs[:1]:
             if old.response.model and new.response.model and old.response.model != new.response.model:
                 found[f"the model changed from {old.response.model} to {new.response.model}"] = None
-            elif (
-                len(asked := {(request := step.request()) and request.model for step in (old, new)} - {None}) > 1
-                and new.response.error
-            ):
-                found[f"the model asked for changed: {' and '.join(sorted(map(str, asked)))}"] = None
+            elif new.response.error:
+                before, after = ((request := step.request()) and request.model for step in (old, new))
+                if before and after and before != after:
+                    found[f"the model asked for changed from {before} to {after}"] = None
             if "rerunOf" not in new.entry:
                 found |= dict.fromkeys(_request_changes(old, new))
         for old, new in pairs[1:]:
@@ -50,9 +49,14 @@ def _changes(old: Any, new: Any) -> Iterator[str]:
     return (f"the request changed: {spell(difference.path)}: {difference}" for difference in differences(old, new))
 
 
+def _said(message: Message) -> dict[str, Any]:
+    calls = [call.name for call in message.tool_calls]
+    return {"role": message.role, "content": message.content} | ({"calls": calls} if calls else {})
+
+
 def _view(request: Request, with_extra: bool) -> dict[str, Any]:
     view: dict[str, Any] = to_json(request.model_copy(update={"model": None, "messages": [], "tools": [], "extra": {}}))
-    view["messages"] = [{"role": message.role, "content": message.content} for message in request.messages]
+    view["messages"] = list(map(_said, request.messages))
     view["tools"] = {
         tool.name: {"description": tool.description, "parameters": tool.parameters} for tool in request.tools
     }

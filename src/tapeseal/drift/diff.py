@@ -12,7 +12,7 @@ from tapeseal.drift.calls import call_findings
 from tapeseal.drift.causes import causes
 from tapeseal.drift.findings import DriftReport, Finding, Totals
 from tapeseal.drift.measures import over_limits, totals_of
-from tapeseal.drift.others import other_entries, why_unreadable
+from tapeseal.drift.others import other_entries, unread_turns, why_unreadable
 from tapeseal.drift.rules import DriftOptions, Rules
 from tapeseal.drift.steps import Step, steps_of
 from tapeseal.errors import DriftError, UsageError
@@ -72,6 +72,8 @@ def compare(
         troubles.append(("incomparable", why))
     elif bool(before) != bool(after) and any("wire" in entry for entry in (new if before else old).entries):
         findings, troubles = [], [("incomparable", "one side has no model turn in a format that can be read")]
+    elif not is_rerun and (why := unread_turns(old, new)):
+        troubles.append(("incomparable", why))
     findings.sort(key=lambda finding: finding.kind == "wording")
     behaves = any(finding.fails and (finding.kind != "wording" or not troubles) for finding in findings)
     outcome = "drift" if behaves else max((outcome for outcome, _ in troubles), default="same")

@@ -46,9 +46,11 @@ def over_limits(old: Totals, new: Totals, rules: Rules) -> Iterator[Finding]:
     for measure, limit in rules.limits.items():
         before, after = getattr(old, measure), getattr(new, measure)
         if before is None or after is None:
-            message = f"{measure}: {change(measure, before, after)}, so the limit of +{limit:.0%} cannot be checked"
+            message = (
+                f"{measure}: {change(measure, before, after)}, so the limit of +{limit * 100:g}% cannot be checked"
+            )
         elif after - before > before * limit + 1e-12:
-            message = f"{measure}: {change(measure, before, after)}, over the limit of +{limit:.0%}"
+            message = f"{measure}: {change(measure, before, after)}, over the limit of +{limit * 100:g}%"
         else:
             continue
         yield Finding(kind=measure, message=message, old=before, new=after)

@@ -1,10 +1,12 @@
 """Comparing the entries that are no model turns: recorded tools, actions and plain HTTP."""
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
+from tapeseal import wire
 from tapeseal._words import count
+from tapeseal.cassette.canonical import digest
 from tapeseal.cassette.document import Cassette, document_of, requests_of
 from tapeseal.cassette.values import Json
 from tapeseal.drift.calls import result_finding
@@ -60,15 +62,19 @@ def _results(before: list[_Call], after: list[_Call], rules: Rules) -> Iterator[
 
 def why_unreadable(old: Cassette, new: Cassette) -> str | None:
     """With no model turn on either side, only being the same in every byte is a pass."""
+    before, after = ([(entry["promptHash"], *_answer(entry)) for entry in side.entries] for side in (old, new))
+    return None if before and before == after else "neither side has a model turn in a format that can be read"
 
-    def content(cassette: Cassette) -> Iterator[object]:
-        for entry in document_of(cassette)["entries"]:
-            yield (
-                entry["promptHash"],
-                entry["response"],
-                [entry.get("wire", {}).get(key) for key in ("body", "events", "base64")],
-            )
 
-    if old.entries and list(content(old)) == list(content(new)):
+def unread_turns(old: Cassette, new: Cassette) -> str | None:
+    """The same goes for a model's answers that no codec reads."""
+    before, after = (
+        [call for call in _calls(side) if "wire" in call.entry and wire.asks_a_model(call.label)] for side in (old, new)
+    )
+    if sorted(digest(_answer(call.entry)) for call in before) == sorted(digest(_answer(call.entry)) for call in after):
         return None
-    return "neither side has a model turn in a format that can be read"
+    return f"the answers from {(before or after)[0].label} differ, and are in a format that cannot be read"
+
+
+def _answer(entry: Mapping[str, Any]) -> list[Any]:
+    return [entry["response"], *(entry.get("wire", {}).get(key) for key in ("body", "events", "base64"))]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tapeseal.cassette import storage
 from tapeseal.cassette.canonical import dumps
-from tapeseal.cassette.document import Cassette, read_cassette
+from tapeseal.cassette.document import Cassette, keys_of, read_cassette
 from tapeseal.cassette.values import Json
 from tapeseal.errors import CassetteError, TapesealError
 from tapeseal.tape.reel import SIDE_FOLDER
@@ -38,8 +38,11 @@ def forget(path: Path) -> None:
         file.unlink(missing_ok=True)
 
 
-def accept(path: Path, *, force: bool, named: bool) -> Path:
-    """Make a take its test's baseline, and return where that is. One that is not `named` must be of the last run."""
+def accept(path: Path, *, force: bool, named: bool) -> tuple[Path, bool]:
+    """Make a take its test's baseline: where that is, and whether the old one was signed.
+
+    A take that is not `named` must be of the last run.
+    """
     take = read_cassette(path, require_integrity=True)
     try:
         note = storage.parse_file(storage.read_file(path.with_suffix(_NOTE)))
@@ -49,9 +52,10 @@ def accept(path: Path, *, force: bool, named: bool) -> Path:
         current = named or latest is None or latest.read_text() == note["run"]
     except (CassetteError, LookupError, TypeError):
         raise CassetteError(f"{path} is not a take of a drift run; those are under .tapeseal/drift") from None
-    edited = False
+    edited = was_signed = False
     with suppress(TapesealError):
-        edited = read_cassette(baseline).origin == "edited"
+        before = read_cassette(baseline)
+        edited, was_signed = before.origin == "edited", bool(keys_of(before))
     objections = {
         "its test or one of its calls failed, so it may be incomplete": not passed,
         "it is left from an earlier drift run": not current,
@@ -67,7 +71,7 @@ def accept(path: Path, *, force: bool, named: bool) -> Path:
     if imported:
         old.unlink(missing_ok=True)
     forget(path)
-    return baseline
+    return baseline, was_signed
 
 
 def _digest(path: Path) -> str | None:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from tapeseal import wire
 from tapeseal._addresses import is_loopback, listed
 from tapeseal.cassette.canonical import NotJSON, dumps
 from tapeseal.cassette.values import Json
@@ -22,7 +23,6 @@ from tapeseal.tape.session import Session
 _TOKEN = dumps({"access_token": PLACEHOLDER, "token_type": "Bearer", "expires_in": 1})
 # Where a cloud machine gets its credentials. Like a token exchange, that depends on the machine and is never stored.
 _CREDENTIAL_HOSTS = frozenset({"169.254.169.254", "169.254.170.2", "169.254.170.23", "metadata.google.internal"})
-_BEDROCK_TURNS = ("/converse", "/converse-stream", "/invoke", "/invoke-with-response-stream")
 
 
 def tape_for(sent: Sent) -> Session | None:
@@ -52,7 +52,7 @@ def begin(session: Session, sent: Sent, body: bytes) -> "Replay | Recording":
     if is_token_exchange(request):
         token = Served(200, [("content-type", "application/json")], [_TOKEN])
         return Replay(token) if session.replays else Recording(session, sent, None, None)
-    is_turn = bool(sent.target.format) or sent.target.path.endswith(_BEDROCK_TURNS)
+    is_turn = bool(sent.target.format) or wire.asks_a_model(sent.target.path)
     try:
         take, fault = session.begin_call("http", request, is_turn)
     except NotJSON:  # A number such as 1e999 parses, but has no canonical form.

@@ -1,5 +1,6 @@
 """The form in which two requests are compared when they are not the same to the letter."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 from urllib.parse import parse_qsl, unquote
@@ -14,6 +15,8 @@ from tapeseal.tape.ignore import Ignore
 from tapeseal.tape.options import HashFilter
 from tapeseal.tape.turns import neutral_request, to_json
 from tapeseal.types import Message
+
+_DIVIDER = re.compile("(%2[Ff35]|%3[Ff])")
 
 
 def normal_form(
@@ -31,13 +34,18 @@ def normal_form(
         form["body"] = _filtered(form, {"format": format_name}, hash_filter)
     base, _, query = url.partition("?")
     form |= {
-        "url": unquote(base),
+        "url": _unquoted(base),
         "query": grouped(parse_qsl(query, keep_blank_values=True, errors="backslashreplace")),
     }
     form = ignore.apply({"headers": {}, **form})
     if format_name:
         form["body"] = equivalent_form(form["body"], format_name)
     return form
+
+
+def _unquoted(url: str) -> str:
+    """But for the escapes that keep a character from dividing the URL."""
+    return "".join(piece.upper() if at % 2 else unquote(piece) for at, piece in enumerate(_DIVIDER.split(url)))
 
 
 def grouped(pairs: Iterable[tuple[str, str]]) -> Json:

@@ -62,7 +62,7 @@ class Reel:
         self.session = Session(
             options, old, storage.shown(self._file if options.mode == "replay" else place.path), place.command
         )
-        if old is not None and options.mode == "record" and old.origin == "edited":
+        if old is not None and old.origin == "edited":
             self.session.frozen = (
                 "This cassette was edited on purpose, so `record` leaves it alone. Edit it to fit and run "
                 f"`tapeseal seal`, or give up the edit: {place.command('rerecord')}"

@@ -71,7 +71,7 @@ class Results:
         with suppress(ValueError, TypeError):
             if isinstance(result, BaseModel) and (adapter := _loaded_model(name)) is not None:
                 plain = snapshot(result.model_dump(mode="json", by_alias=True, exclude_unset=True))
-                if adapter.validate_json(dumps(plain)).model_dump() == result.model_dump():
+                if _fields(adapter.validate_json(dumps(plain))) == _fields(result):
                     return {"result": plain, "typed": name}
         return None
 
@@ -80,6 +80,13 @@ class Results:
         with suppress(Exception):
             return TypeAdapter(get_type_hints(self._function, include_extras=True)["return"])
         return None
+
+
+def _fields(value: Any) -> Any:
+    """All of them, also those that a dump leaves out, and no private attribute."""
+    if isinstance(value, BaseModel | dict):
+        return {name: _fields(item) for name, item in dict(value).items()}
+    return [_fields(item) for item in value] if isinstance(value, list) else value
 
 
 def _loaded_model(name: str) -> TypeAdapter[Any] | None:

@@ -9,14 +9,14 @@ from pathlib import Path
 from tapeseal import wire
 from tapeseal.cassette import chain, storage
 from tapeseal.cassette.canonical import canonical, dumps
-from tapeseal.cassette.document import blaming, build, check_outline, draft_of, verify
+from tapeseal.cassette.document import Cassette, blaming, build, check_outline, document_of, draft_of, source_of, verify
 from tapeseal.cassette.redaction import Redactor
 from tapeseal.cassette.schema import check_shape
 from tapeseal.cassette.scrubbing import find_secret
 from tapeseal.cassette.unpacking import unpack
 from tapeseal.cassette.values import Json
 from tapeseal.errors import CassetteError, TapesealError, TapesealWarning
-from tapeseal.tape.turns import read_wire, response_json, stored_response
+from tapeseal.tape.turns import read_wire, response_json, served_response, stored_response
 
 
 def seal(path: Path) -> bool:
@@ -28,6 +28,7 @@ def seal(path: Path) -> bool:
         with suppress(TapesealError):
             verify(document, require_integrity=True)
             if not find_secret(document):
+                warn_of_unserved_edits(Cassette(document, source))
                 return False
         canonical(document)
         entries = document["entries"]
@@ -36,7 +37,7 @@ def seal(path: Path) -> bool:
             if entry.get("request") is None and "promptHash" not in entry:
                 raise CassetteError(f"entry {position} has neither a request nor a promptHash")
             if entry.get("kind", "turn") == "turn":
-                _reconcile(document, entry, f"{source}: entry {position}")
+                _reconcile(document, entry)
         try:
             requests = unpack(entries)
         except ValueError as error:
@@ -50,11 +51,26 @@ def seal(path: Path) -> bool:
     }
     if not re.fullmatch("[0-9a-f]{32}", str(envelope.get("cassetteId"))):
         envelope.pop("cassetteId", None)
-    build(drafts, Redactor(), envelope | {"origin": "edited"}).save(path)
+    redactor = Redactor()
+    sealed = build(drafts, redactor, envelope | {"origin": "edited"})
+    sealed.save(path)
+    if redactor.found:
+        warnings.warn(f"{source}: redacted {', '.join(dict.fromkeys(redactor.found))}", TapesealWarning, stacklevel=2)
+    warn_of_unserved_edits(Cassette(document_of(sealed), source))
     return True
 
 
-def _reconcile(document: Json, entry: Json, where: str) -> None:
+def warn_of_unserved_edits(cassette: Cassette) -> None:
+    """A reviewer reads `response`, so whoever is about to vouch for the file must know where it misleads."""
+    for entry in document_of(cassette)["entries"] if cassette.origin == "edited" else ():
+        if "wire" in entry and "format" in entry and served_response(entry) != stored_response(entry):
+            where = f"{source_of(cassette)}: entry {entry['turnIndex']}"
+            advice = "Make the same edit there and seal again."
+            message = f"{where}: `response` was edited, but the client is served `wire`. {advice}"
+            warnings.warn(message, TapesealWarning, stacklevel=2)
+
+
+def _reconcile(document: Json, entry: Json) -> None:
     """An answer stands twice: readably, and as it is served. Carry an edit of either over to the other."""
     readable = stored_response(entry)
     if "".join(entry.get("chunks", ())) != readable.message.content:
@@ -76,8 +92,3 @@ def _reconcile(document: Json, entry: Json, where: str) -> None:
     with suppress(wire.Unreadable):
         if read_wire(entry["format"], {"body": body}) == readable:
             entry["wire"]["body"] = body
-            return
-    message = (
-        f"{where}: `response` was edited, but the client is served `wire`. Make the same edit there and seal again."
-    )
-    warnings.warn(message, TapesealWarning, stacklevel=2)

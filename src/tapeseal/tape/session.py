@@ -51,7 +51,7 @@ class Session:
         """For a tape that nobody asked for by name: other traffic is left alone."""
         self.missing_advice: Callable[[str], list[str]] = lambda prompt_hash: []
         self.frozen: str | None = None
-        """Why no call may go live although the mode records."""
+        """Why no call may go live even if the mode records."""
         self.faults = Faults()
         self.proxies: dict[int, Callable[[], None]] = {}
         """The ports of this tape's own proxies, and how to stop each."""
@@ -201,7 +201,7 @@ class Session:
             miss = explain.unmatched(matcher, channel, request)
         else:
             miss = explain.Miss(f"another call to {take.label} does not match", "")
-        position = None if self.options.strict or self.frozen else self._stand_in(matcher, take)
+        position = None if self.options.strict or not self.replays else self._stand_in(matcher, take)
         if position is None:
             raise self.miss(miss)
         message = (

@@ -22,6 +22,7 @@ __all__ = [
     "Splitter",
     "Unreadable",
     "Written",
+    "asks_a_model",
     "codec",
     "format_of",
     "is_garbled",
@@ -51,6 +52,14 @@ _ENDPOINT = re.compile(
     )/?\Z""",
     re.VERBOSE,
 )
+_WITHOUT_CODEC = re.compile(
+    r"/(?:model/.+/(?:converse(?:-stream)?|invoke(?:-with-response-stream)?)|v[12]/chat|completions)/?\Z"
+)
+
+
+def asks_a_model(url: str) -> bool:
+    """Whether this is a model's turn in a format that has no codec: Bedrock's, Cohere's or plain completion."""
+    return _WITHOUT_CODEC.search(url.partition("?")[0]) is not None
 
 
 def format_of(method: str, url: str) -> str | None:

@@ -92,9 +92,11 @@ class Rerun:
             asker.stopped = "it was interrupted"
         if not asker.stopped:
             self._answers.finish()
+        answered = " that got an answer" * (asker.calls < len(self.waiting))
         notes = [
             *self.notes(),
-            f"made {count(asker.calls, 'call')} ({dollars(asker.spent)}); the new answers are in {shown(self.out)}",
+            f"made {count(asker.calls, 'call')}{answered} ({dollars(asker.spent)}); "
+            f"the new answers are in {shown(self.out)}",
         ]
         if asker.unanswered:
             notes.append(
