@@ -1,12 +1,20 @@
+import compileall
 import os
 
 import httpx2
 import pytest
 
-from support.helpers import new_key
+from support.helpers import ROOT, new_key
 from support.processes import Command
 from support.server import Server
 from tapeseal.http.placeholders import WELL_KNOWN
+
+
+def pytest_configure(config):
+    """Many tests start a process, and where bytecode is not kept, each would compile the source again."""
+    if not hasattr(config, "workerinput"):
+        for folder in ("src", "pytest_plugin"):
+            compileall.compile_dir(ROOT / folder, quiet=2)
 
 
 @pytest.fixture(autouse=True)
