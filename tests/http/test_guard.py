@@ -210,3 +210,11 @@ def test_stacked_clients_are_recorded_once(server, web, path):
         with use_cassette(path, mode=mode):
             assert httpx.Client(transport=Relay()).get(f"{server.url}/outer").json() == {}
     assert [entry["request"]["url"] for entry in read(path)["entries"]] == ["http://localhost/outer"]
+
+
+def test_the_guard_is_back_after_another_plugin_has_restored_connect(server, web, path, monkeypatch):
+    with use_cassette(path, mode="record"):
+        web.get("/")
+    monkeypatch.delattr(socket.socket, "connect")
+    with pytest.raises(ReplayMismatchError, match="refused a connection"), use_cassette(path):
+        socket.socket().connect(("127.0.0.1", server.port))
