@@ -156,16 +156,16 @@ def draft_of(entry: Json, request: Json | None, *, keep_prompt_hash: bool) -> Js
     return {"kind": "turn", **{key: value for key, value in entry.items() if key not in dropped}, "request": request}
 
 
-def build(drafts: Iterable[Json], redactor: Redactor, envelope: Json) -> Cassette:
+def build(drafts: Iterable[Json], redactor: Redactor, envelope: Json, hashes: Mapping[int, str] = {}) -> Cassette:
     """The one way to a new cassette: redact, pack, hash.
 
     A draft is an entry with its whole request and no hashes. It brings a `promptHash` only where that is
-    not simply the hash of its request.
+    not simply the hash of its request. `hashes` are those already known, by the `id` of the request.
     """
     packer = Packer()
     entries = []
     for position, draft in enumerate(scrub_entries(drafts, redactor)):
-        draft["promptHash"] = draft.get("promptHash") or digest(draft["request"])
+        draft["promptHash"] = draft.get("promptHash") or hashes.get(id(draft["request"])) or digest(draft["request"])
         draft["request"] = packer.pack(draft["request"], draft["response"])
         entries.append({"turnIndex": position, **{key: draft[key] for key in _FIRST_FIELDS if key in draft}, **draft})
     document: Json = {

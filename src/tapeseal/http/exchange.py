@@ -3,11 +3,12 @@
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from tapeseal import wire
 from tapeseal._addresses import is_loopback, listed
-from tapeseal.cassette.canonical import NotJSON, dumps
+from tapeseal.cassette.canonical import dumps
 from tapeseal.cassette.values import Json
 from tapeseal.http.breaks import Broken, kind_of
 from tapeseal.http.placeholders import PLACEHOLDER
@@ -15,7 +16,7 @@ from tapeseal.http.playback import Replay, play
 from tapeseal.http.requests import Sent, is_token_exchange
 from tapeseal.http.responses import Received, Served, address_of, outcome_of
 from tapeseal.tape import scope
-from tapeseal.tape.calls import Outcome, Take
+from tapeseal.tape.calls import Outcome, Take, endpoint_of
 from tapeseal.tape.faults import Fault
 from tapeseal.tape.session import Session
 
@@ -23,6 +24,8 @@ from tapeseal.tape.session import Session
 _TOKEN = dumps({"access_token": PLACEHOLDER, "token_type": "Bearer", "expires_in": 1})
 # Where a cloud machine gets its credentials. Like a token exchange, that depends on the machine and is never stored.
 _CREDENTIAL_HOSTS = frozenset({"169.254.169.254", "169.254.170.2", "169.254.170.23", "metadata.google.internal"})
+# A short model call may wait to be read. Longer ones repeat a history, which must not be kept once for each turn.
+_MOST_DEFERRED = 4096
 
 
 def tape_for(sent: Sent) -> Session | None:
@@ -47,16 +50,18 @@ def is_let_through(session: Session, sent: Sent) -> bool:
 def begin(session: Session, sent: Sent, body: bytes) -> "Replay | Recording":
     """Raises `Broken` where the tape says that no response arrives."""
     keep = session.options.keep_headers
-    request = sent.stored(body, keep)
     session.redactor.learn(sent.credentials())
+    is_turn = bool(sent.target.format) or wire.asks_a_model(sent.target.path)
+    if session.only_listens and len(body) <= _MOST_DEFERRED and sent.target.format:
+        label = endpoint_of("http", {"method": sent.method, "url": sent.target.url})
+        take = session.listen("http", label, partial(sent.stored, body, keep), is_turn)
+        take.marks |= sent.marks
+        return Recording(session, sent, take, None)
+    request, prompt_hash = sent.stored(body, keep)
     if is_token_exchange(request):
         token = Served(200, [("content-type", "application/json")], [_TOKEN])
         return Replay(token) if session.replays else Recording(session, sent, None, None)
-    is_turn = bool(sent.target.format) or wire.asks_a_model(sent.target.path)
-    try:
-        take, fault = session.begin_call("http", request, is_turn)
-    except NotJSON:  # A number such as 1e999 parses, but has no canonical form.
-        take, fault = session.begin_call("http", sent.stored(body, keep, as_json=False), is_turn)
+    take, fault = session.begin_call("http", request, prompt_hash, is_turn)
     take.marks |= sent.marks
     if (entry := take.answer()) is None:
         return Recording(session, sent, take, fault)

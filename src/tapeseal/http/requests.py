@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 
 from tapeseal import wire
 from tapeseal._addresses import is_loopback
+from tapeseal.cassette.canonical import NotJSON, digest
 from tapeseal.cassette.shapes import is_secret_name
 from tapeseal.cassette.values import Json
 from tapeseal.http.bodies import stored_body
@@ -75,7 +76,14 @@ class Sent:
             found += re.findall(r"=([^;]{16,})", self.headers["cookie"])
         return found
 
-    def stored(self, body: bytes, keep: Container[str], *, as_json: bool = True) -> Json:
+    def stored(self, body: bytes, keep: Container[str]) -> tuple[Json, str]:
+        """The request, and its hash."""
+        try:
+            return (request := self._stored(body, keep, as_json=True)), digest(request)
+        except NotJSON:  # A number such as 1e999 parses, but has no canonical form.
+            return (request := self._stored(body, keep, as_json=False)), digest(request)
+
+    def _stored(self, body: bytes, keep: Container[str], *, as_json: bool) -> Json:
         request: Json = {"method": self.method, "url": self.target.url}
         headers = {name: value for name, value in self.headers.items() if name in keep} if keep else {}
         for name, role in _with_roles(tuple(self.headers)):

@@ -2,8 +2,9 @@
 
 import base64
 import codecs
-from collections.abc import Container, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
+from functools import lru_cache
 from http import HTTPStatus
 from typing import NamedTuple
 
@@ -56,13 +57,9 @@ class Served(NamedTuple):
     chunks: list[bytes]
 
 
-def outcome_of(received: Received, format_name: str | None, keep: Container[str], *, model_call: bool) -> Outcome:
+def outcome_of(received: Received, format_name: str | None, keep: frozenset[str], *, model_call: bool) -> Outcome:
     """The entry for a response. It never depends on a codec understanding the body."""
-    headers = {
-        name: value
-        for name, value in sorted(received.headers.items())
-        if name in _KEPT or name in keep or is_aws_argument(name)
-    }
+    headers = {name: received.headers[name] for name in _kept(tuple(received.headers), keep)}
     stored: Json = {"status": received.status, "headers": headers, **_body(received)}
     if not received.ended and not _is_finished(stored.get("events"), format_name):
         stored["truncated"] = True
@@ -84,6 +81,11 @@ def outcome_of(received: Received, format_name: str | None, keep: Container[str]
     return Outcome(fields, f"answered {status} with an error{said}" if said and status < 300 else None)
 
 
+@lru_cache(maxsize=256)
+def _kept(names: tuple[str, ...], keep: frozenset[str]) -> list[str]:
+    return sorted(name for name in names if name in _KEPT or name in keep or is_aws_argument(name))
+
+
 def phrase_of(status: int) -> str:
     return next((known.phrase for known in HTTPStatus if known == status), "")
 
@@ -97,7 +99,7 @@ def _body(received: Received) -> Json:
     if b"\0" not in received.body:
         with suppress(UnicodeDecodeError):
             # A body that was cut short may end inside a character, which the client never saw.
-            text = codecs.getincrementaldecoder("utf-8")().decode(received.body, final=received.ended)
+            text = codecs.utf_8_decode(received.body, "strict", received.ended)[0]
             events = wire.split_events(text, received.headers.get("content-type", ""))
             return {"body": text} if events is None else {"events": events}
     return {"base64": base64.b64encode(received.body).decode()}

@@ -48,10 +48,10 @@ class Faults:
             raise UsageError("retry_after= takes seconds, and goes with a status")
         self.planned.setdefault(turn, []).append(Fault(what, after_events, retry_after, times))
 
-    def begin(self, prompt_hash: Callable[[], str], begin: Callable[[], Take]) -> tuple[Take, Fault | None]:
+    def begin(self, prompt_hash: str, begin: Callable[[], Take]) -> tuple[Take, Fault | None]:
         """A model call's take. The retry of a faulted turn is that turn again, and has the same one."""
         with self._lock:
-            if self._awaiting_retry and (waiting := self._awaiting_retry.get(prompt_hash())):
+            if waiting := self._awaiting_retry.get(prompt_hash):
                 turn, take = waiting.pop(0)
             else:
                 take = begin()

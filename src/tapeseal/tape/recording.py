@@ -67,7 +67,10 @@ def to_cassette(session: Session, *, failures: bool = False, **envelope: Any) ->
     if session.options.hash_filter is not None:
         fields["hashFilter"] = True
     fields |= {key: value for key, value in envelope.items() if value is not None}
-    cassette = build(drafts, session.redactor, {key: value for key, value in fields.items() if value is not None})
+    hashes = {id(take.request): take.prompt_hash for take in takes if take.request is not None}
+    cassette = build(
+        drafts, session.redactor, {key: value for key, value in fields.items() if value is not None}, hashes
+    )
     # A failed take is not something to vouch for.
     return cassette if failures else signed(cassette, session.options.sign)
 

@@ -59,6 +59,7 @@ class Session:
         self._lock = threading.RLock()
         self._clock = itertools.count(1)
         self._shared: dict[bytes, Any] = {}
+        self._unread: list[tuple[Take, Callable[[], tuple[Json, str]]]] = []
         if cassette is not None and bool(document_of(cassette).get("hashFilter")) != bool(options.hash_filter):
             sides = ("with", "without") if options.hash_filter is None else ("without", "with")
             raise UsageError(
@@ -70,19 +71,14 @@ class Session:
     def replays(self) -> bool:
         return self.options.mode == "replay"
 
-    def begin(self, channel: Channel, request: Json) -> Take:
+    def begin(self, channel: Channel, request: Json, prompt_hash: str | None = None) -> Take:
         """Put a call on the tape. Raises if it can be neither answered nor let through."""
-        prompt_hash = digest(request)
-        label = endpoint_of(channel, request)
+        prompt_hash = prompt_hash or digest(request)
         with self._lock:
-            take = Take(channel, request, prompt_hash, label, scope.lane(), next(self._clock), self.phase)
+            take = self._open(channel, endpoint_of(channel, request))
+            take.request, take.prompt_hash = request, prompt_hash
             if self.closed:
-                self.late(label)
                 return take
-            if self.options.mode != "live":
-                self._forks.check(label, self.source)
-            if not self.replays:
-                self.redactor.read_environment()  # A variable may be set for this one call.
             position = self._claim(channel, request, take)
             if position is None or self.matcher is None:
                 self._share_history(request)
@@ -96,12 +92,25 @@ class Session:
             self.takes.append(take)
         return take
 
-    def begin_call(self, channel: Channel, request: Json, is_turn: bool) -> tuple[Take, Fault | None]:
+    @property
+    def only_listens(self) -> bool:
+        """Whether every call goes live, whatever it asks."""
+        return self.matcher is None and not (self.replays or self.closed or self.faults.planned)
+
+    def listen(self, channel: Channel, label: str, request: Callable[[], tuple[Json, str]], is_turn: bool) -> Take:
+        """`begin`, where it `only_listens`. Reading all the requests together later takes a third of the time."""
+        with self._lock:
+            self.faults.turns += is_turn
+            self.takes.append(take := self._open(channel, label))
+            self._unread.append((take, request))
+        return take
+
+    def begin_call(self, channel: Channel, request: Json, prompt_hash: str, is_turn: bool) -> tuple[Take, Fault | None]:
         """`begin`, for a layer that can inject a fault."""
         if not is_turn or not self.faults.planned:
             self.faults.turns += is_turn
-            return self.begin(channel, request), None
-        return self.faults.begin(lambda: digest(request), lambda: self.begin(channel, request))
+            return self.begin(channel, request, prompt_hash), None
+        return self.faults.begin(prompt_hash, lambda: self.begin(channel, request, prompt_hash))
 
     def answered(self, take: Take, outcome: Callable[[], Outcome]) -> None:
         """The live call's answer has begun. `outcome` is asked when the tape needs it, so a stream may go on."""
@@ -148,9 +157,12 @@ class Session:
 
     def kept(self) -> list[tuple[Take, Outcome]]:
         """This run's calls in the order sent, without the attempts that a retry superseded."""
+        with self._lock:  # Another thread may be making calls.
+            self._read_requests()
+            takes = self.takes[::-1]
         kept = []
         later: dict[str, list[int]] = defaultdict(list)
-        for take in reversed(self.takes):
+        for take in takes:
             outcome = take.outcome() if take.entry is None else Outcome(take.entry)
             storable = self.options.record_errors and outcome.fields is not None
             starts = later[take.prompt_hash]
@@ -182,6 +194,21 @@ class Session:
             Turn(neutral_request(entry, self.request_of(take)), served_response(entry))
             for take, entry in self.answers()
         ]
+
+    def _open(self, channel: Channel, label: str) -> Take:
+        if self.closed:
+            self.late(label)
+        elif self.options.mode != "live":
+            self._forks.check(label, self.source)
+        if not self.replays:
+            self.redactor.read_environment()  # A variable may be set for this one call.
+        return Take(channel, None, "", label, scope.lane(), next(self._clock), self.phase)
+
+    def _read_requests(self) -> None:
+        for take, read in self._unread:
+            take.request, take.prompt_hash = read()
+            self._share_history(take.request)
+        self._unread.clear()
 
     def _claim(self, channel: Channel, request: Json, take: Take) -> int | None:
         matcher = self.matcher

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, aclosing, contextmanager, nullcon
 from functools import partial
 
 from tapeseal._tasks import close
+from tapeseal.cassette.canonical import digest
 from tapeseal.cassette.values import Json
 from tapeseal.tape import provider_entries as entries
 from tapeseal.tape import scope
@@ -96,7 +97,7 @@ class TapedProvider:
         if self._inside_another():
             return None, None
         stored = entries.request_of(self._session, self._as_stored(request), self._identity)
-        return self._session.begin_call("provider", stored, is_turn=True)
+        return self._session.begin_call("provider", stored, digest(stored), is_turn=True)
 
     @contextmanager
     def _live(self, take: Take, texts: list[str]) -> Iterator[None]:

@@ -111,7 +111,7 @@ class _Transport:
         return response
 
     def _copy(self, recording: exchange.Recording, response: Any) -> None:
-        headers = dict(response.headers.items())
+        headers = _headers_of(response)
         if hasattr(response, "_content"):  # A custom transport may have read, and so decompressed, the body.
             headers.pop("content-encoding", None)
             with recording.reading() as add:
@@ -139,14 +139,14 @@ def _target(method: str, parsed_url: Any) -> Target:
     return target_of(method, str(parsed_url))
 
 
-def _headers_of(request: Any) -> dict[str, str]:
-    raw = request.headers._list
+def _headers_of(message: Any) -> dict[str, str]:
+    raw = message.headers._list
     try:
         headers = {name.decode(): value.decode() for _, name, value in raw}
     except UnicodeDecodeError:
         headers = {}
     # httpx's own way, which joins repeated names, costs a tenth of a replayed call.
-    return headers if len(headers) == len(raw) else dict(request.headers.items())
+    return headers if len(headers) == len(raw) else dict(message.headers.items())
 
 
 def _own_error(module: ModuleType, broken: Broken) -> Exception:

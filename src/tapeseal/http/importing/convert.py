@@ -9,7 +9,6 @@ from email.utils import parsedate_to_datetime
 from pathlib import Path
 
 from tapeseal.cassette import naming, storage
-from tapeseal.cassette.canonical import NotJSON, canonical
 from tapeseal.cassette.document import Cassette, blaming, build, document_of, read_cassette, stamp
 from tapeseal.cassette.redaction import Redactor
 from tapeseal.cassette.values import Json
@@ -86,14 +85,13 @@ def _draft(interaction: Interaction, redactor: Redactor) -> Json:
     redactor.learn(
         [*sent.credentials(), *(value for name, value in response.headers.items() if name.endswith(ACCOUNT_HEADERS))]
     )
-    stored = sent.stored(request.body, ())
-    try:
-        canonical(stored)
-    except NotJSON:
-        stored = sent.stored(request.body, (), as_json=False)
+    stored, _ = sent.stored(request.body, ())
     received = Received(status, response.headers, response.body)
     fields = (
-        outcome_of(received, sent.target.format, ("content-length",) * (method == "HEAD"), model_call=True).fields or {}
+        outcome_of(
+            received, sent.target.format, frozenset(["content-length"] * (method == "HEAD")), model_call=True
+        ).fields
+        or {}
     )
     wire = fields["wire"]
     wire |= address_of(sent.target)

@@ -12,6 +12,7 @@ from tapeseal.wire.openai_chat.read import NAME, REASONING_FIELDS, is_parts, rea
 from tapeseal.wire.values import Json, count, dumps, filled, merged, obj, objects, plain, present, string
 
 _JOINED = (*REASONING_FIELDS, "refusal")
+_CACHED = ("prompt_cache_hit_tokens", "cache_read_input_tokens", "cached_tokens", "num_cached_tokens")
 _DETAILS = ("reasoning_details", "thinking_blocks")
 
 
@@ -100,6 +101,9 @@ class ChatReader(Reader):
         return ""
 
     def _message(self) -> Message:
+        others = self._texts or self._lists or self._objects or self._signatures or self._calls
+        if not others and len(self._parts) == 1 and isinstance(self._parts[0], list):  # Most answers: text alone.
+            return Message(role="assistant", content=plain("".join(self._parts[0])))
         texts = filled({key: "".join(self._texts[key]) for key in _JOINED})
         # Gateways send the same reasoning under several names.
         detailed = any(detail.get(text_key(detail)) for key in _DETAILS for detail in self._lists[key])
@@ -115,11 +119,10 @@ class ChatReader(Reader):
     def _tokens(self) -> Usage:
         usage = self._usage
         sent, made = obj(usage.get("prompt_tokens_details")), obj(usage.get("completion_tokens_details"))
-        cached = ("prompt_cache_hit_tokens", "cache_read_input_tokens", "cached_tokens", "num_cached_tokens")
         return Usage(
             input_tokens=count(usage.get("prompt_tokens"), usage.get("input_tokens")),
             output_tokens=count(usage.get("completion_tokens"), usage.get("output_tokens")),
-            cache_read_tokens=count(sent.get("cached_tokens"), *map(usage.get, cached)),
+            cache_read_tokens=count(sent.get("cached_tokens"), *map(usage.get, _CACHED)),
             cache_write_tokens=count(sent.get("cache_write_tokens"), usage.get("cache_creation_input_tokens")),
             reasoning_tokens=count(made.get("reasoning_tokens"), usage.get("reasoning_tokens")),
         )
