@@ -1,9 +1,11 @@
 """Ten times the size: time and memory against the bytes that must be handled."""
 
 import base64
+import multiprocessing
 import random
 import tracemalloc
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from functools import partial
 
@@ -11,7 +13,7 @@ import httpx
 import orjson
 
 from costs import command, signed_copies
-from harness import cpu, header, row
+from harness import cpu, header, medians, row
 from tapeseal import use_cassette
 from tapeseal.errors import ReplayMismatchError
 from workloads import text
@@ -21,7 +23,7 @@ SLACK = 1.5
 
 
 def calls(count):
-    return ([{"role": "user", "content": f"What became of order {number}?"}] for number in range(count))
+    return [[{"role": "user", "content": f"What became of order {number}?"}] for number in range(count)]
 
 
 def turns(count):
@@ -31,76 +33,93 @@ def turns(count):
             {"role": "assistant", "content": text(-number, 1000)},
             {"role": "user", "content": text(number, 1000)},
         ]
-        yield messages
+    return [messages[: 2 * (number + 1)] for number in range(count)]
 
 
 def image(megabytes):
     data = base64.b64encode(random.Random(1).randbytes(megabytes * 10**6)).decode()
-    yield [{"role": "user", "content": [{"type": "image_url", "image_url": {"url": f"data:image/png;base64,{data}"}}]}]
+    part = {"type": "image_url", "image_url": {"url": f"data:image/png;base64,{data}"}}
+    return [[{"role": "user", "content": [part]}]]
 
 
-def jobs_for(client, path, conversations):
+class Work:
     """Through plain httpx, since an SDK's own work would hide ours."""
 
-    def send(messages, model="gpt-4o"):
+    def __init__(self, url, folder, make, size):
+        warnings.filterwarnings("ignore", ".*it takes .* MB")
+        self.client, self.conversations = httpx.Client(base_url=url, timeout=120), make(size)
+        self.path, self.other = (folder / f"{make.__name__}-{size}{side}.json" for side in ("", "-other"))
+
+    def prepare(self):
+        """Returns the bytes that a run sends."""
+        self._play("rerecord", self.other, "gpt-5")
+        return self.record()
+
+    def record(self):
+        return self._play("rerecord", self.path)
+
+    def replay(self):
+        self._play("replay", self.path)
+
+    def miss(self):
+        with suppress(ReplayMismatchError), use_cassette(self.path):
+            self._send([*self.conversations[-1][:-1], {"role": "user", "content": "Something else"}], "gpt-4o")
+
+    def diff(self):
+        command("diff", self.path, self.other)
+
+    def _play(self, mode, path, model="gpt-4o"):
+        with use_cassette(path, mode=mode):
+            return sum(self._send(messages, model) for messages in self.conversations)
+
+    def _send(self, messages, model):
         body = orjson.dumps({"model": model, "messages": messages})
-        client.post("/chat/completions", content=body)
+        self.client.post("/chat/completions", content=body)
         return len(body)
 
-    def play(mode, path=path, model="gpt-4o"):
-        with use_cassette(path, mode=mode):
-            return sum(send(messages, model) for messages in conversations())
 
-    def miss():
-        *_, last = conversations()
-        with suppress(ReplayMismatchError), use_cassette(path):
-            send([*last[:-1], {"role": "user", "content": "Something else"}])
+def job_on(url, folder, make, name, size):
+    return getattr(Work(url, folder, make, size), name)
 
-    size = play("rerecord", other := path.with_suffix(".other.json"), "gpt-5")
-    jobs = {"record": partial(play, "rerecord"), "replay": partial(play, "replay"), "explain a miss": miss}
-    return size, jobs | {"diff": partial(command, "diff", path, other)}
+
+def gate_on(folder, count):
+    return partial(command, "gate", folder / f"suite-{count}", "--trust", folder / "key.pub")
 
 
 def peak(job):
     tracemalloc.start()
     job()
-    try:
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    return tracemalloc.get_traced_memory()[1]
 
 
-def compare(title, small, large, grown):
-    time, memory = cpu(large) / sorted(cpu(small) for _ in range(3))[1], peak(large) / peak(small)
-    row(
-        title,
-        round(grown),
-        round(time, 1),
-        round(memory, 1),
-        "met" if max(time, memory) <= grown * SLACK else "**missed**",
-    )
+def measured(measure, warm_up, job):
+    warm_up()()
+    return measure(job())
+
+
+def fresh(*arguments):
+    """In a process that has run the job once, very small. Otherwise a small job reuses memory that a large one left."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(measured, *arguments).result()
+
+
+def compare(title, warm_up, job, size, grown, rounds):
+    small, large = (partial(job, n) for n in (size, size * 10))
+    times = medians({side: partial(fresh, cpu, warm_up, side) for side in (small, large)}, rounds, warm=False)
+    time, memory = times[large] / times[small], fresh(peak, warm_up, large) / fresh(peak, warm_up, small)
+    verdict = "met" if max(time, memory) <= grown * SLACK else "**missed**"
+    row(title, round(grown), round(time, 1), round(memory, 1), times[large], verdict)
 
 
 def run(url, folder, rounds):
-    warnings.filterwarnings("ignore", ".*it takes .* MB")
-    header("At ten times the size", "Bytes, x", "Time, x", "Memory, x", "Target")
-    with httpx.Client(base_url=url, timeout=120) as client:
-        for title, make, size in (
-            ("10,000 calls", calls, 1000),
-            ("1,000 turns", turns, 100),
-            ("A 20 MB image", image, 2),
-        ):
-            (few, small), (many, large) = (
-                jobs_for(client, folder / f"{n}.json", partial(make, n)) for n in (size, size * 10)
-            )
-            for name in small:
-                # A run handles all that is sent, and a diff or an explanation only the file.
-                compare(
-                    f"{title}: {name}", small[name], large[name], many / few if name in ("record", "replay") else 10
-                )
-    suites = [signed_copies(url, folder, count) for count in (1000, 10_000)]
-    compare(
-        "10,000 cassettes: gate",
-        *(partial(command, "gate", suite, "--trust", folder / "key.pub") for suite in suites),
-        10,
-    )
+    header("At ten times the size", "Bytes, x", "Time, x", "Memory, x", "Time, s", "Target")
+    Work(url, folder, calls, 3).prepare()
+    for title, make, size in (("10,000 calls", calls, 1000), ("1,000 turns", turns, 100), ("A 20 MB image", image, 2)):
+        few, many = (Work(url, folder, make, n).prepare() for n in (size, size * 10))
+        # A run handles all that is sent, and a diff or an explanation only the file.
+        for name, grown in (("record", many / few), ("replay", many / few), ("miss", 10), ("diff", 10)):
+            warm_up, job = partial(job_on, url, folder, calls, name, 3), partial(job_on, url, folder, make, name)
+            compare(f"{title}: {name}", warm_up, job, size, grown, rounds)
+    for count in (1, 1000, 10_000):
+        signed_copies(url, folder, count)
+    compare("10,000 cassettes: gate", partial(gate_on, folder, 1), partial(gate_on, folder), 1000, 10, rounds)

@@ -1,5 +1,6 @@
 """A model server, and medians of interleaved rounds."""
 
+import gc
 import statistics
 import sys
 import time
@@ -28,14 +29,15 @@ def model_server():
         server.stop()
 
 
-def medians(jobs, rounds):
-    """Each job gives its own measure. They take turns, after one round that is thrown away."""
-    orders = (list(jobs)[:: -1 if number % 2 else 1] for number in range(rounds + 1))
-    samples = [{name: jobs[name]() for name in order} for order in orders][1:]
+def medians(jobs, rounds, warm=True):
+    """Each job gives its own measure. They take turns, after one round that only warms them."""
+    orders = (list(jobs)[:: -1 if number % 2 else 1] for number in range(rounds + warm))
+    samples = [{name: jobs[name]() for name in order} for order in orders][warm:]
     return {name: statistics.median(sample[name] for sample in samples) for name in jobs}
 
 
 def cpu(function, *arguments):
+    gc.collect()  # Or one job would pay for another's garbage.
     started = time.process_time()
     function(*arguments)
     return time.process_time() - started

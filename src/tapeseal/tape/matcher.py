@@ -1,6 +1,7 @@
 """Which entry answers a request."""
 
-from collections import defaultdict, deque
+from collections import defaultdict
+from collections.abc import Iterable
 from functools import cached_property
 
 from tapeseal.cassette.canonical import digest
@@ -13,7 +14,8 @@ from tapeseal.tape.ignore import Ignore
 from tapeseal.tape.normal import normal_form
 from tapeseal.tape.options import Options
 
-_Index = dict[str, deque[int]]
+_Index = dict[str, list[int]]
+"""Positions by hash, the earliest last."""
 
 
 class Matcher:
@@ -26,9 +28,7 @@ class Matcher:
         self._options = options
         self._redactor = redactor
         self._first_unplayed = 0
-        self._by_prompt_hash: _Index = defaultdict(deque)
-        for position, entry in enumerate(self.entries):
-            self._by_prompt_hash[entry["promptHash"]].append(position)
+        self._by_prompt_hash = _index((entry["promptHash"], position) for position, entry in enumerate(self.entries))
         self._by_form: dict[tuple[str, int], _Index] = {}
         self._form_hashes: dict[int, str] = {}
         # Under a rule, requests that differ are equal, and a hit to the letter could jump their queue.
@@ -75,10 +75,10 @@ class Matcher:
             self._form_hashes[position] = digest(self.recorded_form(position))
         return self._form_hashes[position]
 
-    def _head(self, queue: deque[int] | None) -> int | None:
-        while queue and self.played[queue[0]]:
-            queue.popleft()
-        return queue[0] if queue else None
+    def _head(self, queue: list[int] | None) -> int | None:
+        while queue and self.played[queue[-1]]:
+            queue.pop()
+        return queue[-1] if queue else None
 
     def _group(self, channel: str, request: Json) -> tuple[str, int]:
         return channel, length_of(request) if self._length_counts else 0
@@ -87,10 +87,8 @@ class Matcher:
         # Only conversations of the same length can be equal, so one miss never normalises the whole cassette.
         group = self._group(channel, request)
         if group not in self._by_form:
-            index: _Index = defaultdict(deque)
-            for position in self._groups.get(group, ()):
-                index[self._form_hash(position)].append(position)
-            self._by_form[group] = index
+            positions = self._groups.get(group, ())
+            self._by_form[group] = _index((self._form_hash(position), position) for position in positions)
         return self._by_form[group]
 
     @cached_property
@@ -107,7 +105,14 @@ class Matcher:
 
     @cached_property
     def _hash_only(self) -> _Index:
-        index: _Index = defaultdict(deque)
-        for position in self._without_request:
-            index[self.entries[position]["promptHash"]].append(position)
-        return index
+        return _index((self.entries[position]["promptHash"], position) for position in self._without_request)
+
+
+def _index(hashed: Iterable[tuple[str, int]]) -> _Index:
+    # Lists, since a deque takes ten times the memory for one item.
+    index: _Index = {}
+    for key, position in hashed:
+        index.setdefault(key, []).append(position)
+    for queue in index.values():
+        queue.reverse()
+    return index

@@ -12,9 +12,9 @@ from tapeseal.tape.calls import Outcome
 from tapeseal.tape.faults import Fault, events_before
 from tapeseal.tape.session import Session
 from tapeseal.tape.turns import response_json, stored_response, to_json
-from tapeseal.types import Chunk, Message, Request, Response, require_request
+from tapeseal.types import Chunk, Message, Request, Response, ToolSpec, require_request
 
-History = dict[int, tuple[Message, Json]]
+History = dict[int, tuple[Message | ToolSpec, Json]]
 _SETTINGS = ("temperature", "max_output_tokens", "extra_body")
 
 
@@ -46,15 +46,20 @@ def identity_from(options: Mapping[str, Any]) -> Json:
 
 
 def request_of(session: Session, request: Request, identity: Json, history: History | None = None) -> Json:
-    """With `history`, which a loop keeps of the messages that it owns, each is written out only once."""
+    """With `history`, which a loop keeps of the messages and tools that it owns, each is written out only once."""
     require_request(request)
     if history is None:
         return _captured(session, identity | to_json(request), "request")
-    for message in request.messages:
-        if id(message) not in history:
-            history[id(message)] = message, _captured(session, to_json(message), "request")
-    rest = _captured(session, identity | to_json(request.model_copy(update={"messages": []})), "request")
-    return rest | {"messages": [history[id(message)][1] for message in request.messages]}
+
+    def written(item: Message | ToolSpec) -> tuple[Message | ToolSpec, Json]:
+        return history.setdefault(id(item), (item, _captured(session, to_json(item), "request")))
+
+    stored = identity | to_json(request.model_copy(update={"messages": [], "tools": []}))
+    stored = _captured(session, stored, "request")
+    for name, items in (("messages", request.messages), ("tools", request.tools)):
+        if items:
+            stored[name] = [(history.get(id(item)) or written(item))[1] for item in items]
+    return stored
 
 
 def answered(

@@ -107,7 +107,14 @@ class Runtime:
             pass
         else:
             raise UsageError("run_sync cannot be used while an event loop is running. Write `await runtime.run(...)`")
-        return asyncio.run(self.run(goal, context=context, plan=plan))
+        results: list[RunResult] = []
+
+        async def run() -> None:
+            # Not the task's result: on Python 3.11, asyncio.run makes a repr of that twice, whole trace and all.
+            results.append(await self.run(goal, context=context, plan=plan))
+
+        asyncio.run(run())
+        return results[0]
 
     async def aclose(self) -> None:
         """Close every provider. One that fails to close is traced, and does not keep the others open."""

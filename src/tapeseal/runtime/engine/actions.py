@@ -301,7 +301,7 @@ class Core:
             self.ledger.settle(
                 [tally for tally in tallies if work.counts_usage or not tally.limit._reads_usage], result, now
             )
-            for tally in tallies:
+            for tally in tallies if self.bus.is_heard else ():
                 self.emit(
                     frame,
                     EventName.LIMIT_CHECKED,

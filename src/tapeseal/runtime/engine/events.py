@@ -111,6 +111,10 @@ class Bus:
 
         return unsubscribe
 
+    @property
+    def is_heard(self) -> bool:
+        return bool(self._subscribers)
+
     def emit(self, name: str, data: Mapping[str, Any], now: float, **where: Any) -> Event:
         with self._lock:
             wall, last = int(now * 1000), self._last
