@@ -112,6 +112,7 @@ def compare(title, warm_up, job, size, grown, rounds):
 
 
 def run(url, folder, rounds):
+    rounds = (rounds + 1) // 2  # Each takes four minutes.
     header("At ten times the size", "Bytes, x", "Time, x", "Memory, x", "Time, s", "Target")
     Work(url, folder, calls, 3).prepare()
     for title, make, size in (("10,000 calls", calls, 1000), ("1,000 turns", turns, 100), ("A 20 MB image", image, 2)):

@@ -24,6 +24,7 @@ from tapeseal.tape.side_traffic import advice_for
 
 _MOST_SHOWN = 4
 _MOST_COMPARED = 16
+_MOST_SEARCHED = 1_000_000
 
 
 class NoCassetteError(ReplayMismatchError, CassetteError):
@@ -126,7 +127,9 @@ def _likely_cure(found: list[Difference]) -> list[str]:
     if any(difference.old is ABSENT or difference.new is ABSENT for difference in found):
         return []
     old, new = [difference.old for difference in found], [difference.new for difference in found]
-    for names in [*([name] for name in NAMED), list(NAMED)]:
+    # Looking for dates in a changed image would take seconds, and find none.
+    is_small = len(dumps([old, new])) <= _MOST_SEARCHED
+    for names in [*([name] for name in NAMED), list(NAMED)] if is_small else []:
         if dumps(Ignore(names).mask(old)) == dumps(Ignore(names).mask(new)):
             what = " and ".join({"dates": "a date", "uuids": "a UUID"}[name] for name in names)
             rule = f"ignore={dumps(names).decode()}".replace(",", ", ")
