@@ -10,11 +10,13 @@ from harness import header, medians, row, verdict
 
 RECORDERS = ("tapeseal", "cassetter", "cassetter-body", "vcrpy")
 TIMED = [
+    # First, since a real recording run has not replayed before, and so carries no network guard.
+    ("Record 100 calls, x unrecorded", "record few", 1.15),
     ("Replay 1,000 short calls, x floor", "replay short", 1.25),
     ("Replay a growing 100-turn conversation, x floor", "replay conversation", 1.25),
-    ("Record 100 calls, x unrecorded", "record few", 1.15),
     ("Replay a 2,000-event stream, x floor", "replay stream", 1.15),
 ]
+REPEATS = {"replay short": 1, "record few": 12, "replay stream": 12}
 
 
 def run(url, folder, rounds):
@@ -36,7 +38,7 @@ def run(url, folder, rounds):
         header("Work", "Tapeseal", "cassetter", "cassetter, body matched", "vcrpy", "Target")
         for title, job, target in TIMED:
             # A short job is noisier, and cheap to repeat.
-            times = medians({name: partial(do, name, job) for name in processes}, rounds * (1 if "short" in job else 3))
+            times = medians({name: partial(do, name, job) for name in processes}, rounds * REPEATS.get(job, 3))
             ratios = [times[name] / times["floor"] for name in RECORDERS]
             row(title, *ratios, verdict(ratios[0], target))
         loads = [

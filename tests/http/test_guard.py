@@ -3,6 +3,8 @@
 import asyncio
 import http.client
 import socket
+import subprocess
+import sys
 import threading
 from contextlib import suppress
 
@@ -212,9 +214,18 @@ def test_stacked_clients_are_recorded_once(server, web, path):
     assert [entry["request"]["url"] for entry in read(path)["entries"]] == ["http://localhost/outer"]
 
 
-def test_the_guard_is_back_after_another_plugin_has_restored_connect(server, web, path, monkeypatch):
+def test_a_connect_that_another_plugin_puts_in_place_is_guarded_too(server, web, path, monkeypatch):
     with use_cassette(path, mode="record"):
         web.get("/")
-    monkeypatch.delattr(socket.socket, "connect")
     with pytest.raises(ReplayMismatchError, match="refused a connection"), use_cassette(path):
+        monkeypatch.setattr(socket.socket, "connect", socket.SocketType.connect)
         socket.socket().connect(("127.0.0.1", server.port))
+
+
+def test_block_hosts_holds_in_a_process_that_has_never_replayed(server, path):
+    program = f"""
+import socket, tapeseal
+with tapeseal.use_cassette({str(path)!r}, mode="record", block_hosts=["127.0.0.1"]):
+    socket.socket().connect(("127.0.0.1", {server.port}))
+"""
+    assert "is in block_hosts" in subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stderr

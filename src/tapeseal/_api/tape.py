@@ -160,7 +160,7 @@ def running(session: Session, *, ambient: bool = False, keys: Iterable[str] = WE
     """Send this process's calls to `session`."""
     for pattern in (*session.options.allow_hosts, *session.options.block_hosts):
         parse_pattern(pattern)
-    intercept.install()
+    intercept.install(session)
     with placeholder_keys(keys) if session.replays else nullcontext(), scope.activate(session, ambient=ambient):
         try:
             yield

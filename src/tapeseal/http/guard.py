@@ -5,6 +5,7 @@ import socket
 import sys
 import traceback
 from collections.abc import Callable
+from functools import cache
 from types import ModuleType
 from typing import Any
 from urllib.parse import urlsplit
@@ -75,7 +76,7 @@ def _what_it_is(protocol: str | None) -> str:
 
 
 def watch_grpc(module: ModuleType) -> None:
-    """gRPC connects from C, out of our sight, so it is judged when a channel is made."""
+    """gRPC connects from C, out of the audit hook's sight, so it is judged when a channel is made."""
 
     def watched(original: Callable[..., Any]) -> Any:
         def channel(target: str, *args: Any, **kwargs: Any) -> Any:
@@ -92,26 +93,32 @@ def watch_grpc(module: ModuleType) -> None:
                 wrap(owner, name, watched)
 
 
-def install() -> None:
-    # Not an audit hook: that cannot be removed, and slows every `id()` in the process.
+def install(session: Session) -> None:
+    # The hook stays for good and slows the whole process a little, so a run that refuses nothing goes without.
+    if session.replays or session.options.block_hosts:
+        _audit_connections()
     wrap(socket, "getaddrinfo", _guarded)
-    for name in ("connect", "connect_ex"):
-        wrap(socket.socket, name, _guarded_connect)
 
 
-def _guarded_connect(original: Callable[..., Any]) -> Callable[..., Any]:
-    def connect(connection: socket.socket, address: Any, /) -> Any:
-        is_tcp = connection.family in (socket.AF_INET, socket.AF_INET6) and connection.type == socket.SOCK_STREAM
+@cache
+def _audit_connections() -> None:
+    # An audit hook, because other plugins patch and restore `socket.connect` as they please.
+    sys.addaudithook(_audit)
+
+
+def _audit(event: str, arguments: tuple[Any, ...]) -> None:
+    if event != "socket.connect":
+        return
+    connection, address = arguments
+    if connection.family in (socket.AF_INET, socket.AF_INET6) and connection.type == socket.SOCK_STREAM:
         # Where there is no socketpair, as on Windows, Python makes one over loopback for every event loop.
-        if is_tcp and isinstance(address, tuple) and not sys._getframe(1).f_code.co_name.endswith("socketpair"):
+        frame = sys._getframe().f_back
+        if frame is None or not frame.f_code.co_name.endswith("socketpair"):
             try:
                 check(_text(address[0]), address[1])
             except Exception:
                 connection.close()  # Callers clean up only after an OSError.
                 raise
-        return original(connection, address)
-
-    return connect
 
 
 def _guarded(getaddrinfo: Callable[..., Any]) -> Any:

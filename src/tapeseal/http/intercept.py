@@ -8,6 +8,7 @@ from typing import Any
 
 from tapeseal.http import guard
 from tapeseal.http.adapters import for_aiohttp, for_httpx, for_urllib3
+from tapeseal.tape.session import Session
 
 _ADAPTERS: dict[str, Callable[[ModuleType], None]] = {
     "httpx": for_httpx.patch,
@@ -19,7 +20,7 @@ _ADAPTERS: dict[str, Callable[[ModuleType], None]] = {
 }
 
 
-def install() -> None:
+def install(session: Session) -> None:
     """Safe to call again, and it must be: another tool may have restored what we patched."""
     if _PatchOnImport not in sys.meta_path:
         sys.meta_path.insert(0, _PatchOnImport)
@@ -28,7 +29,7 @@ def install() -> None:
             # Importing waits, should another thread be halfway through the module.
             __import__(name)
             patch(sys.modules[name])
-    guard.install()
+    guard.install(session)
 
 
 class _PatchOnImport:
