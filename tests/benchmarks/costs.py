@@ -1,18 +1,21 @@
 """Start-up, the gate, and the agent loop."""
 
 import asyncio
+import operator
 import os
 import resource
 import subprocess
 import sys
+import venv
 from functools import partial
 from hashlib import sha256
+from pathlib import Path
 
 import openai
 import orjson
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from harness import cpu, header, medians, row, verdict
+from harness import against, cpu, header, in_turn, median, row, verdict
 from tapeseal import ToolCall, use_cassette
 from tapeseal.cli import main
 from tapeseal.providers import ScriptedProvider
@@ -22,15 +25,18 @@ from workloads import conversation
 TURNS = 100
 
 
-def child_cpu(folder, *arguments):
-    # As a user has it: with compiled files kept, and no other plugin.
-    environment = os.environ | {
-        "PYTHONDONTWRITEBYTECODE": "",
-        "PYTHONPYCACHEPREFIX": str(folder / "compiled"),
-        "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
-    }
+def installed(folder):
+    """A Python that has only pytest, and a folder with our wheel but none of its dependencies."""
+    venv.create(folder / "venv", with_pip=True)
+    python = folder / "venv/bin/python"
+    for wanted in (["pytest"], ["--no-deps", "--target", folder / "wheel", Path(__file__).parents[2]]):
+        subprocess.run([python, "-m", "pip", "install", *wanted], check=True, capture_output=True)
+    return python, folder / "wheel"
+
+
+def child_cpu(folder, *command, **variables):
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    subprocess.run([sys.executable, *arguments], cwd=folder / "plain", env=environment, check=True, capture_output=True)
+    subprocess.run(command, cwd=folder / "plain", env=os.environ | variables, check=True, capture_output=True)
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
 
@@ -100,14 +106,18 @@ def run(url, folder, rounds):
     header("Work", "Tapeseal", "Against", "Result", "Target")
     (folder / "plain").mkdir()
     (folder / "plain/test_plain.py").write_text("def test_plain():\n    assert 1 + 1 == 2\n")
+    python, wheel = installed(folder)
+    # As in a fresh CI job, where nothing has been compiled but by pip.
+    pytest, command_line = (python, "-B", "-m", "pytest"), (sys.executable, "-m", "tapeseal", "--help")
+    with_us, without = (partial(child_cpu, folder, PYTHONPATH=str(path)) for path in (wheel, folder / "plain"))
     starts = [
-        ("A pytest run with no tape, ms", ["-m", "pytest", "-p", "pytest_tapeseal"], ["-m", "pytest"], 10),
-        ("`tapeseal --help`, ms", ["-m", "tapeseal", "--help"], ["-c", "pass"], 150),
+        ("A pytest run with no tape, ms", partial(with_us, *pytest), partial(without, *pytest), 10),
+        ("`tapeseal --help`, ms", partial(with_us, *command_line), partial(without, sys.executable, "-c", "pass"), 150),
     ]
-    for title, ours, bare, target in starts:
-        times = medians({1: partial(child_cpu, folder, *ours), 0: partial(child_cpu, folder, *bare)}, rounds * 20)
-        more = 1000 * (times[1] - times[0])
-        row(title, 1000 * times[1], 1000 * times[0], f"{more:.0f} more", verdict(more, target))
+    for title, ours, other, target in starts:
+        times = in_turn({1: ours, 0: other}, rounds * 20)
+        more = 1000 * against(times, 1, 0, operator.sub)
+        row(title, 1000 * median(times, 1), 1000 * median(times, 0), f"{more:.0f} more", verdict(more, target))
 
     suite, path = signed_copies(url, folder, 1000), folder / "loop.json"
     our_loop(path, "rerecord", folder / "key")
@@ -121,11 +131,6 @@ def run(url, folder, rounds):
         ("A replayed 100-turn tool loop, ms", partial(our_loop, path, "replay", folder / "key"), their_loop, 0.1),
     ]
     for title, ours, other, target in pairs:
-        times = medians({1: ours, 0: other}, rounds)
-        row(
-            title,
-            round(1000 * times[1]),
-            round(1000 * times[0]),
-            f"{times[1] / times[0]:.2f} x",
-            verdict(times[1] / times[0], target),
-        )
+        times = in_turn({1: ours, 0: other}, rounds * 3)
+        ratio = against(times, 1, 0)
+        row(title, *(round(1000 * median(times, side)) for side in (1, 0)), f"{ratio:.2g} x", verdict(ratio, target))

@@ -1,6 +1,7 @@
 """A model server, and medians of interleaved rounds."""
 
 import gc
+import operator
 import statistics
 import sys
 import time
@@ -29,11 +30,19 @@ def model_server():
         server.stop()
 
 
-def medians(jobs, rounds, warm=True):
+def in_turn(jobs, rounds, warm=True):
     """Each job gives its own measure. They take turns, after one round that only warms them."""
     orders = (list(jobs)[:: -1 if number % 2 else 1] for number in range(rounds + warm))
-    samples = [{name: jobs[name]() for name in order} for order in orders][warm:]
-    return {name: statistics.median(sample[name] for sample in samples) for name in jobs}
+    return [{name: jobs[name]() for name in order} for order in orders][warm:]
+
+
+def median(samples, name):
+    return statistics.median(sample[name] for sample in samples)
+
+
+def against(samples, name, base, compare=operator.truediv):
+    """Round by round, since a shared machine changes its speed between rounds."""
+    return statistics.median(compare(sample[name], sample[base]) for sample in samples)
 
 
 def cpu(function, *arguments):

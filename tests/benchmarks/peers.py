@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from harness import header, medians, row, verdict
+from harness import against, header, in_turn, median, row, verdict
 
 RECORDERS = ("tapeseal", "cassetter", "cassetter-body", "vcrpy")
 TIMED = [
@@ -38,15 +38,11 @@ def run(url, folder, rounds):
         header("Work", "Tapeseal", "cassetter", "cassetter, body matched", "vcrpy", "Target")
         for title, job, target in TIMED:
             # A short job is noisier, and cheap to repeat.
-            times = medians({name: partial(do, name, job) for name in processes}, rounds * REPEATS.get(job, 3))
-            ratios = [times[name] / times["floor"] for name in RECORDERS]
+            times = in_turn({name: partial(do, name, job) for name in processes}, rounds * REPEATS.get(job, 3))
+            ratios = [against(times, name, "floor") for name in RECORDERS]
             row(title, *ratios, verdict(ratios[0], target))
-        loads = [
-            1000 * seconds
-            for seconds in medians(
-                {name: partial(do, name, "load conversation") for name in RECORDERS}, rounds * 3
-            ).values()
-        ]
+        times = in_turn({name: partial(do, name, "load conversation") for name in RECORDERS}, rounds * 3)
+        loads = [1000 * median(times, name) for name in RECORDERS]
         row("Load that conversation, ms", *loads, verdict(loads[0], min(loads[1:]) / 20))
         sizes = [do(name, "size conversation") / 1e6 for name in RECORDERS]
         row("Its size, MB", *sizes, verdict(sizes[0], 0.6))

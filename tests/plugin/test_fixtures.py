@@ -184,6 +184,22 @@ def test_a_run_without_a_tape_imports_no_dependency_and_sets_no_key(project):
     assert "= tapeseal =" not in result.text
 
 
+def test_pytest_does_not_compile_our_modules_anew(project):
+    project.write(
+        "test_plain.py",
+        """
+        import sys, pytest
+
+        pytest.register_assert_rewrite("tapeseal")  # As it does for an installed wheel.
+
+        def test_plain(tape):
+            ours = [module for name, module in sys.modules.items() if "tapeseal." in name]
+            assert {type(module.__loader__).__name__ for module in ours} == {"SourceFileLoader"}
+    """,
+    )
+    project.run("--assert=rewrite", process=True).assert_outcomes(passed=1)
+
+
 def test_beside_pytest_recording_and_respx(project, server):
     project.tests("""
         import httpx

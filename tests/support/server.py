@@ -259,7 +259,10 @@ class _Handler(BaseHTTPRequestHandler):
 
     def read_body(self):
         if self.headers.get("transfer-encoding") != "chunked":
-            return self.rfile.read(int(self.headers.get("content-length", 0)))
+            length = int(self.headers.get("content-length", 0))
+            if len(body := self.rfile.read(length)) < length:
+                raise ConnectionResetError  # The client was killed halfway.
+            return body
         body = b""
         while size := int(self.rfile.readline(), 16):
             body += self.rfile.read(size + 2)[:-2]

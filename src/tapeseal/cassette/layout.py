@@ -51,6 +51,7 @@ class Layout:
 def _configured_in(folder: Path) -> _Shared | None:
     for name in _CONFIGURATIONS:
         with suppress(OSError, CassetteError):
-            if found := _SETTING.search(storage.as_utf8((folder / name).read_bytes()).decode(errors="replace")):
+            text = storage.as_utf8((folder / name).read_bytes()).decode(errors="replace")
+            if found := _SETTING.search(text.replace("\r", "\n")):
                 return _Shared(folder, (folder / (found[1] or found[2] or found[3])).resolve())
     return None

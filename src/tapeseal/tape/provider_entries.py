@@ -1,6 +1,7 @@
 """A provider's turn as an entry, and back."""
 
-from collections.abc import Mapping
+import operator
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -14,7 +15,7 @@ from tapeseal.tape.session import Session
 from tapeseal.tape.turns import response_json, stored_response, to_json
 from tapeseal.types import Chunk, Message, Request, Response, ToolSpec, require_request
 
-History = dict[int, tuple[Message | ToolSpec, Json]]
+Written = dict[str, tuple[Sequence[Message | ToolSpec], list[Json]]]
 _SETTINGS = ("temperature", "max_output_tokens", "extra_body")
 
 
@@ -45,20 +46,20 @@ def identity_from(options: Mapping[str, Any]) -> Json:
     return identity
 
 
-def request_of(session: Session, request: Request, identity: Json, history: History | None = None) -> Json:
-    """With `history`, which a loop keeps of the messages and tools that it owns, each is written out only once."""
+def request_of(session: Session, request: Request, identity: Json, written: Written | None = None) -> Json:
+    """With `written`, which a loop keeps of the messages and tools that it owns, each is written out only once."""
     require_request(request)
-    if history is None:
+    if written is None:
         return _captured(session, identity | to_json(request), "request")
-
-    def written(item: Message | ToolSpec) -> tuple[Message | ToolSpec, Json]:
-        return history.setdefault(id(item), (item, _captured(session, to_json(item), "request")))
-
     stored = identity | to_json(request.model_copy(update={"messages": [], "tools": []}))
     stored = _captured(session, stored, "request")
     for name, items in (("messages", request.messages), ("tools", request.tools)):
-        if items:
-            stored[name] = [(history.get(id(item)) or written(item))[1] for item in items]
+        before, known = written.get(name, ([], []))
+        known = known[: len(items)] if all(map(operator.is_, items, before)) else []
+        known += [_captured(session, to_json(item), "request") for item in items[len(known) :]]
+        written[name] = items, known
+        if known:
+            stored[name] = list(known)
     return stored
 
 

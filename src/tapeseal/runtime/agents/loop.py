@@ -15,7 +15,7 @@ from tapeseal.runtime.budget import BudgetSnapshot, Spending
 from tapeseal.runtime.engine.events import EventName
 from tapeseal.runtime.engine.step import Step
 from tapeseal.runtime.vendor_calls import clamped_request
-from tapeseal.tape.provider_entries import History, name_of
+from tapeseal.tape.provider_entries import Written, name_of
 from tapeseal.tape.turns import to_json
 from tapeseal.types import Message, Request, Response
 
@@ -54,7 +54,7 @@ class Loop:
         self._opening, self._messages = list(messages), list(messages)
         self._gathered: list[Any] = []
         self._said = self._shared.last_said.get(agent.name, "")
-        self._history: History = {}
+        self._written: Written = {}
 
     async def run(self) -> AgentResult:
         exhausted = None
@@ -153,7 +153,7 @@ class Loop:
             self._report(f"agent.llm.{name.lower()}", **data)
 
         provider, name = self._agent.provider, name_of(self._agent.provider)
-        call = ModelCall(self._core, self._frame, self._spending, provider, request, self._history, watcher)
+        call = ModelCall(self._core, self._frame, self._spending, provider, request, self._written, watcher)
         try:
             response = await self._core.perform(self._frame, call.work())
         except ProviderError as error:

@@ -38,7 +38,7 @@ class ModelCall:
     spending: Spending
     provider: Provider
     sent: Request
-    history: provider_entries.History
+    written: provider_entries.Written
     watcher: Watcher
     channel: ClassVar[Channel] = "provider"
     recorded: ClassVar[bool] = True
@@ -59,7 +59,7 @@ class ModelCall:
 
     def request(self, session: Session) -> Json:
         return provider_entries.request_of(
-            session, self.sent, provider_entries.identity_of(self.provider), self.history
+            session, self.sent, provider_entries.identity_of(self.provider), self.written
         )
 
     def answered(self, session: Session, result: Response, seconds: float) -> Outcome:
