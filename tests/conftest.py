@@ -4,9 +4,11 @@ import os
 import httpx2
 import pytest
 
+from support.clock import noting_threads
 from support.helpers import ROOT, new_key
 from support.processes import Command
 from support.server import Server
+from tapeseal import _tasks
 from tapeseal.http.placeholders import WELL_KNOWN
 
 
@@ -104,3 +106,8 @@ def launch():
     yield start
     for command in started:
         command.kill()
+
+
+@pytest.fixture(autouse=True)
+def fake_time_waits_for_threads(monkeypatch):
+    monkeypatch.setattr(_tasks, "_in_thread", noting_threads(_tasks._in_thread))

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import threading
+import time
 from datetime import timedelta
 
 import pytest
@@ -204,6 +205,17 @@ async def test_counters_and_raised_limits_survive_a_restart(clock):
             second.restore(damaged)
     clock.time += 3600
     assert second.counters()[0].used == 0
+
+
+async def test_a_sync_handler_that_takes_a_moment_is_waited_for(clock):
+    def decide(question):
+        time.sleep(0.05)
+        return Decision.raise_limit(2, by="ops")
+
+    limit = Limit("calls", 1, window="hour", raisable_by={"ops": 2})
+    engine = Engine({"a": Action(echo, policies=[limit])}, on_interrupt=decide, clock=clock)
+    await engine.call("a"), await engine.call("a")
+    assert (engine.counters()[0].max, clock.elapsed) == (2, 0)
 
 
 async def test_a_frozen_snapshot_still_restores(clock):
