@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 from importlib.machinery import ModuleSpec, PathFinder
 
-pytest_plugins = ["pytest_tapeseal.hooks"]
+pytest_plugins = ["pytest_tapeseal.hooks"]  # For `-p pytest_tapeseal`. The entry point names it directly.
 
 
 class _AsInstalled:
@@ -13,6 +13,11 @@ class _AsInstalled:
     @staticmethod
     def find_spec(name: str, path: Sequence[str] | None, target: object = None) -> ModuleSpec | None:
         return PathFinder.find_spec(name, path) if name.partition(".")[0] in ("tapeseal", __name__) else None
+
+    @classmethod
+    def withdraw(cls) -> None:
+        if cls in sys.meta_path:
+            sys.meta_path.remove(cls)
 
 
 sys.meta_path.insert(0, _AsInstalled)

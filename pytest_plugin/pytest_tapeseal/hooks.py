@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import pytest
 
-from pytest_tapeseal import census, keys, settings
+from pytest_tapeseal import _AsInstalled, census, keys, settings
 
 if TYPE_CHECKING:
     from pytest_tapeseal.taping import Taping
@@ -31,6 +31,7 @@ def pytest_configure(config: pytest.Config) -> None:
     config.addinivalue_line(
         "markers", "tapeseal(name=None, **options): record this test's model calls once, then replay them strictly."
     )
+    config.add_cleanup(_AsInstalled.withdraw)
     settings.check(config)
     config.pluginmanager.register(_collection_keys(config), "tapeseal-keys")
     config.pluginmanager.register(config.stash.setdefault(_census, census.Census()), "tapeseal-census")

@@ -200,6 +200,11 @@ def test_pytest_does_not_compile_our_modules_anew(project):
     project.run("--assert=rewrite", process=True).assert_outcomes(passed=1)
 
 
+def test_the_plugin_can_be_named_by_its_package(project, pytester):
+    project.write("test_plain.py", "def test_plain(tape): assert tape.mode == 'replay'")
+    pytester.runpytest_subprocess("-p", "pytest_tapeseal").assert_outcomes(passed=1)
+
+
 def test_beside_pytest_recording_and_respx(project, server):
     project.tests("""
         import httpx
