@@ -227,6 +227,16 @@ async def test_aiohttp_with_middlewares_redirects_and_streamed_bodies(server, pa
     assert read(path)["entries"][0]["request"]["headers"] == {"prefer": "tagged"}
 
 
+async def test_a_buffer_that_is_used_again_is_recorded_as_it_was_sent(server, path):
+    buffer = bytearray()
+    with use_cassette(path, mode="record"):
+        async with aiohttp.ClientSession(headers={"content-type": "application/json"}) as session:
+            for text in "ab":
+                buffer[:] = json.dumps({"model": "gpt-4o", "messages": [{"role": "user", "content": text}]}).encode()
+                await (await session.post(f"{server.url}/v1/chat/completions", data=buffer)).read()
+    assert [entry["request"]["body"]["messages"][0]["content"] for entry in read(path)["entries"]] == ["a", "b"]
+
+
 async def test_aiohttps_total_timeout_is_recorded(server, path):
     server.handler = lambda seen: server.stopping.wait() and cut()
     for mode in ("record", "replay"):

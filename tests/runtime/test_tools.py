@@ -12,7 +12,7 @@ import pytest
 from pydantic import BaseModel, Field
 
 from support.runs import call
-from tapeseal import ToolCall
+from tapeseal import ToolCall, use_cassette
 from tapeseal.errors import UsageError
 from tapeseal.providers import ScriptedProvider
 from tapeseal.runtime import Agent, Context, Final, Observation, Pointer, Runtime, ToolPolicy, tool
@@ -279,6 +279,19 @@ async def test_how_a_result_ends_the_loop(value, options, single_shot, answer, l
     ran = await run([tool(lambda: value, name="f", **options)], call("f"), single_shot=single_shot)
     assert (ran.result.answer, ran.offered[1:]) == (answer, [] if last_offer is None else [last_offer])
     assert last_offer is None or "5" in ran.requests[1].messages[-1].content
+
+
+async def test_a_provider_that_empties_its_request_does_not_change_what_is_recorded(path):
+    class Consuming(ScriptedProvider):
+        async def turn(self, request):
+            response = await super().turn(request.model_copy(deep=True))
+            request.messages.clear()
+            return response
+
+    tools = [tool(lambda: 1, name="first"), tool(lambda: Observation(2), name="last")]
+    with use_cassette(path, mode="record") as tape:
+        await Runtime([Agent("a", provider=Consuming([call("first"), call("last"), "Done"]), tools=tools)]).run("Go")
+    assert [message.role for message in tape.turns[2].request.messages] == ["user", "user"]
 
 
 async def test_single_shot_routes_once_and_a_synthesis_cannot_route_again():

@@ -91,6 +91,7 @@ def test_an_unplayed_entry(miss):
         ("Today is 2026-12-20.", "Today is 2026-12-21.", 'ignore=["dates"]'),
         (f"Run {uuid.UUID(int=1)}", f"Run {uuid.UUID(int=2)}", 'ignore=["uuids"]'),
         (f"2026-12-20 {uuid.UUID(int=1)}", f"2026-12-21 {uuid.UUID(int=2)}", 'ignore=["dates", "uuids"]'),
+        pytest.param(f"{LONG * 30} 2026-12-20", f"{LONG * 30} 2026-12-21", 'ignore=["dates"]', id="a long document"),
         ("a\nb", "a\r\nb", "Only line endings differ"),
     ],
 )

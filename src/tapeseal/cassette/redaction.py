@@ -185,7 +185,7 @@ class Redactor:
 
     def _spans(self, text: str, *, own_rules: bool = True) -> list[_Span]:
         spans = self._known_spans(text)
-        if len(text) >= 512 and _BASE64.fullmatch(text):
+        if is_base64(text):
             return _merged(spans)
         for label, clue, pattern, _ in shapes.SHAPES:
             if clue in text:
@@ -203,6 +203,11 @@ class Redactor:
                 if start < stop and not any(first <= start and stop <= last for first, last in marks):
                     spans.append((start, stop))
         return _merged(spans)
+
+
+def is_base64(text: str) -> bool:
+    """Whether it is a payload such as an image, and no words."""
+    return len(text) >= 512 and _BASE64.fullmatch(text) is not None
 
 
 def is_opaque(parent: dict[str, Any], key: str, value: str) -> bool:

@@ -11,7 +11,7 @@ from types import FrameType
 from tapeseal._words import count, printable
 from tapeseal.cassette.canonical import dumps
 from tapeseal.cassette.document import requests_of
-from tapeseal.cassette.redaction import MARK
+from tapeseal.cassette.redaction import MARK, is_base64
 from tapeseal.cassette.storage import shown
 from tapeseal.cassette.values import Json, spell
 from tapeseal.errors import CassetteError, CassetteExhaustedError, ReplayMismatchError, TapesealError
@@ -24,7 +24,6 @@ from tapeseal.tape.side_traffic import advice_for
 
 _MOST_SHOWN = 4
 _MOST_COMPARED = 16
-_MOST_SEARCHED = 1_000_000
 
 
 class NoCassetteError(ReplayMismatchError, CassetteError):
@@ -127,9 +126,9 @@ def _likely_cure(found: list[Difference]) -> list[str]:
     if any(difference.old is ABSENT or difference.new is ABSENT for difference in found):
         return []
     old, new = [difference.old for difference in found], [difference.new for difference in found]
-    # Looking for dates in a changed image would take seconds, and find none.
-    is_small = len(dumps([old, new])) <= _MOST_SEARCHED
-    for names in [*([name] for name in NAMED), list(NAMED)] if is_small else []:
+    # A rule masks only words, and searching an image for them would take seconds.
+    in_words = all(isinstance(value, str) and not is_base64(value) for value in (*old, *new))
+    for names in [*([name] for name in NAMED), list(NAMED)] if in_words else []:
         if dumps(Ignore(names).mask(old)) == dumps(Ignore(names).mask(new)):
             what = " and ".join({"dates": "a date", "uuids": "a UUID"}[name] for name in names)
             rule = f"ignore={dumps(names).decode()}".replace(",", ", ")

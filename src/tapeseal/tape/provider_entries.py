@@ -57,9 +57,9 @@ def request_of(session: Session, request: Request, identity: Json, written: Writ
         before, known = written.get(name, ([], []))
         known = known[: len(items)] if all(map(operator.is_, items, before)) else []
         known += [_captured(session, to_json(item), "request") for item in items[len(known) :]]
-        written[name] = items, known
+        written[name] = list(items), known  # A provider may change the list that it is given.
         if known:
-            stored[name] = list(known)
+            stored[name] = known
     return stored
 
 

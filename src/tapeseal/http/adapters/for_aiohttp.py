@@ -64,7 +64,8 @@ async def _middleware(module: ModuleType, decodes: bool, request: Any, handler: 
         if exchange.is_let_through(session, sent):
             with scope.covered():
                 return await handler(request)
-        body = await request.body.as_bytes() if hasattr(request.body, "as_bytes") else b""
+        # For a bytearray, `as_bytes` gives the caller's own buffer.
+        body = bytes(await request.body.as_bytes()) if hasattr(request.body, "as_bytes") else b""
         call = exchange.begin(session, sent, body)
         if isinstance(call, exchange.Recording):
             # The timer turns its own cancellation into a TimeoutError, which `sending` must see.
