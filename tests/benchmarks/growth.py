@@ -13,7 +13,7 @@ import httpx
 import orjson
 
 from costs import command, signed_copies
-from harness import against, cpu, header, in_turn, median, row
+from harness import against, cpu, header, in_turn, median, row, verdict
 from tapeseal import use_cassette
 from tapeseal.errors import ReplayMismatchError
 from workloads import text
@@ -107,8 +107,8 @@ def compare(title, warm_up, job, size, grown, rounds):
     small, large = (partial(job, n) for n in (size, size * 10))
     times = in_turn({side: partial(fresh, cpu, warm_up, side) for side in (small, large)}, rounds, warm=False)
     time, memory = against(times, large, small), fresh(peak, warm_up, large) / fresh(peak, warm_up, small)
-    verdict = "met" if max(time, memory) <= grown * SLACK else "**missed**"
-    row(title, round(grown), round(time, 1), round(memory, 1), median(times, large), verdict)
+    result = verdict(max(time, memory), grown * SLACK)
+    row(title, round(grown), round(time, 1), round(memory, 1), median(times, large), result)
 
 
 def run(url, folder, rounds):

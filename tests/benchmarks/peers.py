@@ -11,12 +11,11 @@ from harness import against, header, in_turn, median, row, verdict
 RECORDERS = ("tapeseal", "cassetter", "cassetter-body", "vcrpy")
 TIMED = [
     # First, since a real recording run has not replayed before, and so carries no network guard.
-    ("Record 100 calls, x unrecorded", "record few", 1.15),
-    ("Replay 1,000 short calls, x floor", "replay short", 1.25),
-    ("Replay a growing 100-turn conversation, x floor", "replay conversation", 1.25),
-    ("Replay a 2,000-event stream, x floor", "replay stream", 1.15),
+    ("Record 100 calls, x unrecorded", "record few", 12, 1.15),
+    ("Replay 1,000 short calls, x floor", "replay short", 1, 1.25),
+    ("Replay a growing 100-turn conversation, x floor", "replay conversation", 3, 1.25),
+    ("Replay a 2,000-event stream, x floor", "replay stream", 12, 1.15),
 ]
-REPEATS = {"replay short": 1, "record few": 12, "replay stream": 12}
 
 
 def run(url, folder, rounds):
@@ -36,9 +35,9 @@ def run(url, folder, rounds):
             for work in ("short", "conversation", "stream"):
                 do(name, f"record {work}")
         header("Work", "Tapeseal", "cassetter", "cassetter, body matched", "vcrpy", "Target")
-        for title, job, target in TIMED:
+        for title, job, repeats, target in TIMED:
             # A short job is noisier, and cheap to repeat.
-            times = in_turn({name: partial(do, name, job) for name in processes}, rounds * REPEATS.get(job, 3))
+            times = in_turn({name: partial(do, name, job) for name in processes}, rounds * repeats)
             ratios = [against(times, name, "floor") for name in RECORDERS]
             row(title, *ratios, verdict(ratios[0], target))
         times = in_turn({name: partial(do, name, "load conversation") for name in RECORDERS}, rounds * 3)

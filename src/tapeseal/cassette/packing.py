@@ -45,8 +45,6 @@ class Packer:
     def _field(self, value: Any, path: Path) -> Any:
         if isinstance(value, list):
             return self._list(value, path)
-        if type(value) is str and len(value) < _MIN_TEXT:
-            return value
         if not isinstance(value, dict) or not RESERVED.isdisjoint(value):
             return self._inner(value, ("request", *path))
         if path not in ((), ("body",)) and len(text := dumps(value)) >= _MIN_SHARED:

@@ -51,16 +51,16 @@ def begin(session: Session, sent: Sent, body: bytes) -> "Replay | Recording":
     """Raises `Broken` where the tape says that no response arrives."""
     keep = session.options.keep_headers
     session.redactor.learn(sent.credentials())
-    is_turn = bool(sent.target.format) or wire.asks_a_model(sent.target.path)
     if session.only_listens and len(body) <= _MOST_DEFERRED and sent.target.format:
         label = endpoint_of("http", {"method": sent.method, "url": sent.target.url})
-        take = session.listen("http", label, partial(sent.stored, body, keep), is_turn)
+        take = session.listen("http", label, partial(sent.stored, body, keep))
         take.marks |= sent.marks
         return Recording(session, sent, take, None)
     request, prompt_hash = sent.stored(body, keep)
     if is_token_exchange(request):
         token = Served(200, [("content-type", "application/json")], [_TOKEN])
         return Replay(token) if session.replays else Recording(session, sent, None, None)
+    is_turn = bool(sent.target.format) or wire.asks_a_model(sent.target.path)
     take, fault = session.begin_call("http", request, prompt_hash, is_turn)
     take.marks |= sent.marks
     if (entry := take.answer()) is None:

@@ -99,7 +99,7 @@ def _body(received: Received) -> Json:
     if b"\0" not in received.body:
         with suppress(UnicodeDecodeError):
             # A body that was cut short may end inside a character, which the client never saw.
-            text = codecs.utf_8_decode(received.body, "strict", received.ended)[0]
+            text = codecs.getincrementaldecoder("utf-8")().decode(received.body, final=received.ended)
             events = wire.split_events(text, received.headers.get("content-type", ""))
             return {"body": text} if events is None else {"events": events}
     return {"base64": base64.b64encode(received.body).decode()}

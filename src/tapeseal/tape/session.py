@@ -97,10 +97,10 @@ class Session:
         """Whether every call goes live, whatever it asks."""
         return self.matcher is None and not (self.replays or self.closed or self.faults.planned)
 
-    def listen(self, channel: Channel, label: str, request: Callable[[], tuple[Json, str]], is_turn: bool) -> Take:
-        """`begin`, where it `only_listens`. Reading all the requests together later takes a third of the time."""
+    def listen(self, channel: Channel, label: str, request: Callable[[], tuple[Json, str]]) -> Take:
+        """Begin a turn, where it `only_listens`. Reading all the requests together later takes a third of the time."""
         with self._lock:
-            self.faults.turns += is_turn
+            self.faults.turns += 1
             self.takes.append(take := self._open(channel, label))
             self._unread.append((take, request))
         return take

@@ -95,13 +95,12 @@ class Reader(ABC):
         message = self._message()
         stop_reason = self._stop_reason(message)
         extra = filled(self._extra | {"stop_reason": self._finish if stop_reason == "other" else None})
-        error = self._error or (self._finish if stop_reason == "error" else None)
         return Response(
             message=message,
             model=plain(self._model) or None,
             stop_reason=stop_reason,
             usage=self._tokens(),
-            error=error and plain(error),
+            error=plain(self._error or (self._finish if stop_reason == "error" else None)),
             extra={self.format: plain(extra)} if extra else {},
         )
 

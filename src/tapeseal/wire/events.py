@@ -19,8 +19,6 @@ _PADDING = "\ufeff \t\r\n"
 
 def split_events(text: str, content_type: str) -> list[str] | None:
     """A stream's events as exact pieces of `text`, or None if it is not a stream."""
-    if text.startswith("{") and "\n" not in text and "\r" not in text and content_type in ("", "application/json"):
-        return None  # Most bodies.
     boundary = _boundary(text, content_type, ended=True)
     if boundary is None:
         return None

@@ -75,7 +75,7 @@ def string(value: Any) -> str:
 def count(*candidates: Any) -> int | None:
     """The first candidate that is a whole number and not negative."""
     for value in candidates:
-        if value is not None and type(value) in (int, float) and value >= 0 and value % 1 == 0:
+        if type(value) in (int, float) and value >= 0 and value % 1 == 0:
             return int(value)
     return None
 

@@ -87,12 +87,8 @@ def _draft(interaction: Interaction, redactor: Redactor) -> Json:
     )
     stored, _ = sent.stored(request.body, ())
     received = Received(status, response.headers, response.body)
-    fields = (
-        outcome_of(
-            received, sent.target.format, frozenset(["content-length"] * (method == "HEAD")), model_call=True
-        ).fields
-        or {}
-    )
+    keep = frozenset({"content-length"} if method == "HEAD" else ())
+    fields = outcome_of(received, sent.target.format, keep, model_call=True).fields or {}
     wire = fields["wire"]
     wire |= address_of(sent.target)
     # Some projects blank every header, and an SDK needs this one to know what it got.
